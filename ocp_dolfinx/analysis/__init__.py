@@ -1,0 +1,1 @@
+"""Norms, Taylor tests, error estimates and mesh adaptation."""

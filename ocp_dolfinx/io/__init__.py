@@ -1,0 +1,1 @@
+"""Meshes in; fields, pictures, tables and the report out."""

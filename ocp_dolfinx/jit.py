@@ -1,0 +1,93 @@
+"""Compilation by DOLFINx, made safe against concurrent and killed runs, and timed.
+
+Each form has a cache folder and a lock of its own. The system releases the lock of a process that
+dies, so whoever holds it knows that an unfinished C file is debris and not another's work.
+"""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx.jit
+import ffcx.naming
+import ufl
+from dolfinx import fem
+from filelock import FileLock
+
+from .errors import InputError
+from .parallel import Array, together
+
+_seconds = 0.0
+
+
+def seconds_compiling() -> float:
+    """The time this process has spent compiling forms and loading them from the cache."""
+    return _seconds
+
+
+def compile_form(form: ufl.Form) -> fem.Form:
+    """Compile a form. Collective."""
+    form = _with_shared_subdomains(form)
+    return _compile(
+        form.ufl_domain().ufl_cargo().comm,
+        form,
+        lambda options: fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF),
+    )
+
+
+def compile_expression(comm: MPI.Comm, expression: Any, points: Array) -> fem.Expression:
+    """Compile an expression for evaluation at points of the reference cell. Collective."""
+    return _compile(
+        comm,
+        (expression, points),
+        lambda options: fem.Expression(expression, points, comm=MPI.COMM_SELF, jit_options=options),
+    )
+
+
+def _compile[T](comm: MPI.Comm, source: Any, build: Callable[[dict[str, Any]], T]) -> T:
+    global _seconds
+    start = time.perf_counter()
+    signature = ffcx.naming.compute_signature([source], "")
+    folder = dolfinx.jit.get_options()["cache_dir"] / "ocp_dolfinx" / signature
+    # Rank 0 goes first, so that the others find the result and only one compiler runs.
+    with together(comm):
+        if comm.rank == 0:
+            compiled = _build_locked(folder, build)
+    with together(comm):
+        if comm.rank != 0:
+            compiled = _build_locked(folder, build)
+    _seconds += time.perf_counter() - start
+    return compiled
+
+
+def _build_locked[T](folder: Path, build: Callable[[dict[str, Any]], T]) -> T:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / "lock").acquire()
+    except OSError as error:
+        raise InputError(
+            f"cannot write the compiler cache ({error}); set XDG_CACHE_HOME to a writable folder"
+        ) from error
+    with lock:
+        for source in folder.glob("*.c"):
+            if not source.with_suffix(".c.cached").exists():
+                source.unlink()
+        return build({"cache_dir": folder})
+
+
+def _with_shared_subdomains(form: ufl.Form) -> ufl.Form:
+    """DOLFINx reads the tags of the first integral of each type only, so give them to all."""
+    tags: dict[str, Any] = {}
+    for integral in form.integrals():
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        if data is not None and tags.setdefault(kind, data) is not data:
+            raise InputError(f"the {kind} integrals of one form use different sets of mesh tags")
+    return ufl.Form(
+        [
+            integral.reconstruct(subdomain_data=tags.get(integral.integral_type()))
+            for integral in form.integrals()
+        ]
+    )
