@@ -187,7 +187,9 @@ class Domain(dmesh.Mesh):
                     "ds integrates over the outer boundary, dS over interior interfaces"
                 )
             self._measures[kind, regions] = measure
-        return self._measures[kind, regions](degree=degree)
+        measure = self._measures[kind, regions]
+        # Called with nothing, a UFL measure forgets its subdomain.
+        return measure if degree is None else measure(degree=degree)
 
 
 def _union(regions: tuple[Region, ...]) -> Indices:
