@@ -1,6 +1,6 @@
 """A mesh whose regions and boundaries have names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,7 +87,7 @@ class Domain(dmesh.Mesh):
         facet_names: Mapping[str, int] | None = None,
     ) -> None:
         super().__init__(mesh._cpp_object, mesh.ufl_domain())
-        self._regions: list[Region] = list(getattr(mesh, "_regions", []))
+        self._regions: list[Region] = list(regions_of(mesh))
         self._measures: dict[tuple[str, tuple[Region, ...]], ufl.Measure] = {}
         # A plain view of the mesh avoids a reference cycle, which would keep communicators alive.
         plain = dmesh.Mesh(mesh._cpp_object, mesh.ufl_domain())
@@ -103,6 +103,11 @@ class Domain(dmesh.Mesh):
                 self._regions.append(
                     Region(tags.dim, tags.find(number), name_of.get(number), number)
                 )
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        """All named or numbered sets of cells and facets, in the same order on every rank."""
+        return tuple(self._regions)
 
     def mark_cells(self, name: str, where: Marker) -> None:
         """Name the cells whose midpoints x satisfy `where(x)`."""
@@ -190,6 +195,18 @@ class Domain(dmesh.Mesh):
         measure = self._measures[kind, regions]
         # Called with nothing, a UFL measure forgets its subdomain.
         return measure if degree is None else measure(degree=degree)
+
+
+def with_regions(mesh: dmesh.Mesh, regions: Iterable[Region]) -> Domain:
+    """A domain with exactly these regions, which may overlap as mesh tags cannot."""
+    domain = Domain(mesh)
+    domain._regions = list(regions)
+    return domain
+
+
+def regions_of(mesh: dmesh.Mesh) -> tuple[Region, ...]:
+    """The regions of a domain; a plain mesh has none."""
+    return mesh.regions if isinstance(mesh, Domain) else ()
 
 
 def _union(regions: tuple[Region, ...]) -> Indices:
