@@ -1,0 +1,116 @@
+"""Local refinement that keeps a mesh's regions, and carrying fields over to the new mesh."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, la
+from dolfinx import mesh as dmesh
+
+from ..errors import InputError
+from ..model.domain import Domain, Region, with_regions
+from ..model.mesh_arrays import MeshArrays, Numbers, cell_numbers, distribute, gather
+from ..parallel import Array, Indices, together
+from ..series import Series
+from .sampling import sample
+
+
+def check_refinable(mesh: dmesh.Mesh) -> None:
+    """Raise InputError if `refine` cannot handle the mesh."""
+    cell_type = mesh.topology.cell_type.name
+    if cell_type not in ("interval", "triangle", "tetrahedron"):
+        raise InputError(
+            f"{cell_type} cells cannot be refined locally, because that leaves hanging nodes; "
+            "use triangles or tetrahedra"
+        )
+    if mesh.geometry.cmaps[0].degree > 1:
+        raise InputError(
+            "curved cells cannot be refined locally, because the new cells would be straight and "
+            "change the domain; use a mesh of first order"
+        )
+
+
+def refine(mesh: dmesh.Mesh, cells: npt.ArrayLike) -> Domain:
+    """Halve the edges of these local cells, and enough others to keep conformity. Collective.
+
+    Rank 0 refines and then shares the mesh out anew. So the result is balanced, and it does not
+    depend on the partition.
+    """
+    check_refinable(mesh)
+    comm, numbers = mesh.comm, cell_numbers(mesh)
+    marked = np.zeros(len(numbers), dtype=bool)
+    with together(comm):
+        marked[np.asarray(cells, dtype=np.int64)] = True
+    parts, arrays = comm.gather((numbers, marked)), gather(mesh)
+    with together(comm):
+        if parts is not None and arrays is not None:
+            numbers, marked = map(np.concatenate, zip(*parts, strict=True))
+            arrays = _refine_whole(arrays, np.unique(numbers, return_inverse=True)[1][marked])
+    return distribute(comm, arrays)
+
+
+def _refine_whole(arrays: MeshArrays, rows: Numbers) -> MeshArrays | None:
+    coarse, dim = distribute(MPI.COMM_SELF, arrays), arrays.dim
+    topology = coarse.topology
+    cells = np.flatnonzero(np.isin(cell_numbers(coarse), rows)).astype(np.int32)
+    topology.create_connectivity(dim, 1)
+    edges = dmesh.compute_incident_entities(topology, cells, dim, 1)
+    options = dmesh.RefinementOption
+    option = options.parent_cell if dim == 1 else options.parent_cell_and_facet
+    fine, parents, parent_facets = dmesh.refine(coarse, edges, option=option)
+    for mesh in (coarse, fine):
+        mesh.topology.create_connectivity(dim - 1, dim)
+        mesh.topology.create_connectivity(dim, dim - 1)
+
+    def children(region: Region) -> Region:
+        if region.dim == 0:
+            return replace(region, entities=_same_vertices(coarse, region, fine))
+        tags = dmesh.meshtags(coarse, region.dim, region.entities, 1)
+        found = dmesh.transfer_meshtag(tags, fine, parents, parent_facets).indices
+        return replace(region, entities=np.array(found))
+
+    return gather(with_regions(fine, map(children, coarse.regions)))
+
+
+def _same_vertices(coarse: dmesh.Mesh, region: Region, fine: dmesh.Mesh) -> Indices:
+    """DOLFINx gives no parent facets for intervals, but their vertices stay where they are."""
+    points = coarse.geometry.x[dmesh.entities_to_geometry(coarse, 0, region.entities)]
+    return dmesh.locate_entities(fine, 0, lambda x: (points == x.T).all(axis=2).any(axis=0))
+
+
+def transfer(series: Series, space: fem.FunctionSpace) -> Array:
+    """Interpolate a series into a space on another mesh of the same domain. Collective.
+
+    The result has a row for each time, with ghosts. Both spaces are Lagrange ones, continuous or
+    not, or both are real; their meshes are on the same ranks.
+    """
+    source, target = series.space.ufl_element(), space.ufl_element()
+    comm, index_map, block = space.mesh.comm, space.dofmap.index_map, space.dofmap.index_map_bs
+    for element in (source, target):
+        if not element.is_real and element.element_family != basix.ElementFamily.P:
+            raise InputError(f"only Lagrange and real fields can be transferred, not {element}")
+    if (source.is_real, series.space.value_shape) != (target.is_real, space.value_shape):
+        raise InputError(f"{series.name} cannot be transferred from {source} to {target}")
+    if MPI.Comm.Compare(comm, series.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError(f"{series.name} cannot be transferred to a mesh on other ranks")
+
+    count = index_map.size_local + index_map.num_ghosts
+    if source.is_real:
+        owned = series.values[:, : series.space.dofmap.index_map.size_local * block]
+        return np.hstack(comm.allgather(owned))[:, : count * block]
+
+    dofs = space.dofmap.list
+    cell_of_dof = np.empty(count, dtype=np.int64)
+    cell_of_dof[dofs] = np.arange(len(dofs))[:, None]
+    geometry = space.mesh.geometry
+    middles = geometry.x[geometry.dofmaps[0]].mean(axis=1)[cell_of_dof[: index_map.size_local]]
+    points = space.tabulate_dof_coordinates()[: index_map.size_local]
+    # Where the series jumps, a dof takes the limit from inside its own cell.
+    values = sample(series, points, points + 1e-6 * (middles - points))
+    vector = la.vector(index_map, block * len(series))
+    vector.array[: values.size] = values.ravel()
+    vector.scatter_forward()
+    return vector.array.reshape(count * block, len(series)).T.copy()
