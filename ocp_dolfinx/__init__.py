@@ -1,9 +1,53 @@
-"""PDE-constrained optimal control on FEniCSx."""
+"""PDE-constrained optimal control on FEniCSx. The names in `__all__` are the public interface."""
 
+# ruff: noqa: E402
 from mpi4py import MPI  # noqa: F401
 
+from .analysis.norms import error, norm
+from .analysis.projections import l2_projection, ritz_projection
+from .analysis.rates import rates
+from .analysis.taylor import taylor_test
 from .errors import InputError, SolveError
+from .io.meshes import read_mesh
+from .model.admissible import Box, Budget
+from .model.boundary import dirichlet
+from .model.control import Control, amplitudes
+from .model.data import Data
 from .model.domain import Domain
+from .model.evolution import BACKWARD_EULER, CRANK_NICOLSON, Evolution
+from .model.problem import Problem
+from .monitor import Monitor
 from .series import Series
+from .solution import Solution
+from .solver import NotConvergedError, simulate, solve
+from .study import Study
 
-__all__ = ["Domain", "InputError", "Series", "SolveError"]
+__all__ = [
+    "BACKWARD_EULER",
+    "CRANK_NICOLSON",
+    "Box",
+    "Budget",
+    "Control",
+    "Data",
+    "Domain",
+    "Evolution",
+    "InputError",
+    "Monitor",
+    "NotConvergedError",
+    "Problem",
+    "Series",
+    "Solution",
+    "SolveError",
+    "Study",
+    "amplitudes",
+    "dirichlet",
+    "error",
+    "l2_projection",
+    "norm",
+    "rates",
+    "read_mesh",
+    "ritz_projection",
+    "simulate",
+    "solve",
+    "taylor_test",
+]

@@ -20,6 +20,7 @@ from filelock import FileLock
 from .errors import InputError
 from .parallel import Array, together
 
+_COMPILER_FLAGS = ["-O3", "-g0"]
 _seconds = 0.0
 
 
@@ -75,7 +76,7 @@ def _build_locked[T](folder: Path, build: Callable[[dict[str, Any]], T]) -> T:
         for source in folder.glob("*.c"):
             if not source.with_suffix(".c.cached").exists():
                 source.unlink()
-        return build({"cache_dir": folder})
+        return build({"cache_dir": folder, "cffi_extra_compile_args": _COMPILER_FLAGS})
 
 
 def _with_shared_subdomains(form: ufl.Form) -> ufl.Form:

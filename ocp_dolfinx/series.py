@@ -1,12 +1,13 @@
 """A finite element function at several times, kept in one array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
 
 from .errors import InputError
 from .model.domain import Region
+from .model.evolution import Evolution
 from .parallel import Array
 
 
@@ -25,6 +26,7 @@ class Series:
     weights: Array
     name: str
     support: Region | None = None
+    _evolution: Evolution | None = None  # lets norms set the time in an exact solution
 
     def __len__(self) -> int:
         return len(self.times)
@@ -55,4 +57,4 @@ class Series:
             )
         space, dofs = self.space.sub(index).collapse()
         values = self.values[:, np.ravel(dofs)]
-        return Series(space, self.times, values, self.weights, f"{self.name}_{index}", self.support)
+        return replace(self, space=space, values=values, name=f"{self.name}_{index}")

@@ -1,0 +1,137 @@
+"""Compiled forms and PETSc matrices that take and give arrays of the dofs a rank owns."""
+
+from contextlib import ExitStack
+from typing import Any, Literal
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from ..errors import InputError, SolveError
+from ..jit import compile_form
+from ..model.data import data_in
+from ..parallel import Array
+from .clock import Clock
+from .symbolic import economical
+
+
+def owned_size(space: fem.FunctionSpace) -> int:
+    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
+
+
+def assign(function: fem.Function, values: Array | float) -> None:
+    """Set the owned dofs and update the ghosts. Collective."""
+    function.x.array[: owned_size(function.function_space)] = values
+    function.x.scatter_forward()
+
+
+def with_ghosts(space: fem.FunctionSpace, rows: Array) -> Array:
+    """Rows of owned dofs as rows of whole dof arrays. Collective."""
+    if space.mesh.comm.size == 1:
+        return rows
+    function = fem.Function(space)
+    result = np.empty((len(rows), function.x.array.size))
+    for target, row in zip(result, rows, strict=True):
+        assign(function, row)
+        target[:] = function.x.array
+    return result
+
+
+class Operator:
+    """A PETSc matrix that multiplies arrays. Each product is a new array."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        self._right, self._left = matrix.createVecs()
+
+    def __call__(self, values: Array) -> Array:
+        self._right.array_w[:] = values
+        self.matrix.mult(self._right, self._left)
+        return self._left.array_r.copy()
+
+    def transposed(self, values: Array) -> Array:
+        self._left.array_w[:] = values
+        self.matrix.multTranspose(self._left, self._right)
+        return self._right.array_r.copy()
+
+    def diagonal(self) -> Array:
+        self.matrix.getDiagonal(self._left)
+        return self._left.array_r.copy()
+
+    def destroy(self) -> None:
+        for item in (self.matrix, self._right, self._left):
+            item.destroy()
+
+
+class Assembler:
+    """A form of any rank, compiled once and assembled at any time."""
+
+    def __init__(self, form: ufl.Form, clock: Clock) -> None:
+        self._form = compile_form(economical(form))
+        self._clock, self._data = clock, data_in(form)
+        self._spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        if len(self._spaces) == 1:
+            dofmap = self._spaces[0].dofmap
+            self._vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
+            self._owned = self._vector.array[: owned_size(self._spaces[0])]
+
+    def local(self, time: float) -> Array:
+        """The owned entries of a linear form, or this rank's share of a functional."""
+        self._clock.set(time, self._data)
+        if not self._spaces:
+            return np.array([fem.assemble_scalar(self._form)])
+        self._vector.array[:] = 0
+        fem.assemble_vector(self._vector.array, self._form)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._owned.copy()
+
+    def matrix_bytes(self) -> float:
+        """Roughly what this rank needs for one matrix of a bilinear form, with its vectors."""
+        pattern = fem.create_sparsity_pattern(self._form)
+        pattern.finalize()
+        rows, columns = (space.dofmap.index_map_bs for space in self._spaces)
+        vectors = sum(owned_size(space) for space in self._spaces)
+        return 12.0 * pattern.num_nonzeros * rows * columns + 20.0 * vectors + 10_000
+
+    def operator(self, time: float, reuse: Operator | None = None) -> Operator:
+        """The matrix of a bilinear form. The caller destroys it."""
+        self._clock.set(time, self._data)
+        if reuse is None:
+            matrix = fem_petsc.create_matrix(self._form)
+        else:
+            matrix = reuse.matrix
+            matrix.zeroEntries()
+        fem_petsc.assemble_matrix(matrix, self._form)
+        matrix.assemble()
+        return reuse or Operator(matrix)
+
+
+class Workspace(ExitStack):
+    """Makes assemblers and matrices for one clock, and destroys what it is given when closed.
+
+    Under MPI, PETSc objects must be destroyed in the same order on all ranks, which the garbage
+    collector does not promise.
+    """
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__()
+        self.clock = clock
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> Literal[False]:
+        # After an error on one rank alone, a collective destroy would wait for ever.
+        if error is None or isinstance(error, InputError | SolveError):
+            super().__exit__(None, None, None)
+        return False
+
+    def own[T](self, item: T) -> T:
+        self.callback(item.destroy)  # type: ignore[attr-defined]
+        return item
+
+    def assembler(self, form: ufl.Form) -> Assembler | None:
+        return None if form.empty() else Assembler(form, self.clock)
+
+    def operator(self, form: ufl.Form) -> Operator:
+        """The matrix of a form that does not change."""
+        return self.own(Assembler(form, self.clock).operator(self.clock.grid[0]))

@@ -1,0 +1,94 @@
+"""The discrete initial state."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..errors import InputError
+from ..model.data import Data, data_in, is_uniform, terminals
+from ..parallel import Array, Indices, anywhere
+from .assembly import Workspace, assign, owned_size
+from .projection import Projector, degree_of, is_continuous
+from .symbolic import derivative, principal_part
+
+_ROLE = "initial state"
+
+
+def initial_state(
+    initial: Any, state: fem.Function, residual: ufl.Form, fixed: Indices, workspace: Workspace
+) -> Array:
+    """Take a number or a function of the state's space as it is, and project anything else.
+
+    The projection is Ritz's, in the residual's second-order terms. Where that has no meaning, for
+    mixed elements and for data that may jump, it is the L2 projection.
+    """
+    space, clock = state.function_space, workspace.clock
+    size = owned_size(space)
+    is_ufl = isinstance(initial, ufl.core.expr.Expr)
+    if is_ufl:
+        clock.set(clock.grid[0], data_in(initial))
+    if isinstance(initial, fem.Function) and initial.function_space == space:
+        values = initial.x.array[:size].copy()
+    elif isinstance(initial, Real) and (initial == 0 or is_continuous(space)):
+        values = np.full(size, float(initial))
+    else:
+        target = initial if is_ufl else _as_expression(initial, space, workspace)
+        if target.ufl_shape != state.ufl_shape:
+            raise InputError(f"the {_ROLE} must have shape {state.ufl_shape}: {target.ufl_shape}")
+        values = _projected(target, state, residual, fixed, workspace)
+    if anywhere(space.mesh.comm, not np.isfinite(values).all()):
+        raise InputError(f"the {_ROLE} contains NaN or infinity")
+    return values
+
+
+def _as_expression(initial: Any, space: fem.FunctionSpace, workspace: Workspace) -> Any:
+    """A Python function is known by its values only, so a finer interpolant stands in for it."""
+    if isinstance(initial, list | tuple | np.ndarray):
+        return ufl.as_vector(list(initial))
+    element = ("Lagrange", degree_of(space) + 2, space.value_shape)
+    data = Data(fem.functionspace(space.mesh, element), initial, name=f"the {_ROLE}")
+    workspace.clock.set(workspace.clock.grid[0], [data])
+    return data
+
+
+def _may_jump(target: Any) -> bool:
+    functions = [leaf for leaf in terminals(target) if isinstance(leaf, fem.Function)]
+    return not all(is_continuous(function.function_space) for function in functions) or any(
+        isinstance(node, ufl.classes.Conditional) for node in unique_pre_traversal(target)
+    )
+
+
+def _projected(
+    target: Any, state: fem.Function, residual: ufl.Form, fixed: Indices, outer: Workspace
+) -> Array:
+    space, comm = state.function_space, state.function_space.mesh.comm
+    trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+    mass = ufl.inner(trial, test) * ufl.dx(domain=space.mesh)
+    energy = principal_part(derivative(residual, state))
+    with Workspace(outer.clock.at(outer.clock.grid[0])) as workspace:
+        if energy.empty() or not is_continuous(space) or _may_jump(target) or is_uniform(target):
+            return Projector(mass, target, fixed[:0], workspace, _ROLE)(0)
+        nodal = _interpolated(target, space, workspace)
+        assign(state, nodal)  # the coefficients may depend on the state
+        if state.ufl_shape or not anywhere(comm, fixed.size):
+            energy += mass  # without it a component with no Dirichlet condition would float
+        return Projector(energy, target, fixed, workspace, _ROLE)(0, nodal[fixed])
+
+
+def _interpolated(target: Any, space: fem.FunctionSpace, workspace: Workspace) -> Array:
+    if not space.ufl_element().is_mixed:
+        data = Data(space, target, name=f"the {_ROLE}")
+        workspace.clock.set(workspace.clock.grid[0], [data])
+        return data.x.array[: owned_size(space)].copy()
+    values, offset = fem.Function(space).x.array.copy(), 0
+    for index in range(space.num_sub_spaces):
+        part, dofs = space.sub(index).collapse()
+        entries = [target[offset + k] for k in range(part.value_size)]
+        offset += len(entries)
+        component = ufl.as_vector(entries) if part.value_shape else entries[0]
+        values[np.ravel(dofs)[: owned_size(part)]] = _interpolated(component, part, workspace)
+    return values[: owned_size(space)]

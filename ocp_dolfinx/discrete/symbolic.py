@@ -1,0 +1,191 @@
+"""Rewriting of UFL forms: one quadrature for all derivatives, and a split by what changes."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add, mul
+from typing import Any, NamedTuple
+
+import ufl
+from ufl import classes as nodes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, strip_variables
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
+
+from ..model.data import is_uniform
+
+# Nodes that are linear in their first operand, and whose other operands are indices.
+LINEAR_WRAPPERS = (
+    nodes.Indexed,
+    nodes.IndexSum,
+    nodes.ComponentTensor,
+    nodes.Grad,
+    nodes.Restricted,
+)
+_LONGEST_PRODUCT = 8
+
+
+def fold(expression: Any, rule: Callable[[Any, list[Any]], Any]) -> Any:
+    """Apply `rule(node, results of its operands)` from the leaves up, once for each node."""
+    results: dict[Any, Any] = {}
+    for node in unique_post_traversal(expression):
+        results[node] = rule(node, [results[operand] for operand in node.ufl_operands])
+    return results[expression]
+
+
+def rebuilt(node: Any, operands: Sequence[Any]) -> Any:
+    if all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
+        return node
+    return node._ufl_expr_reconstruct_(*operands)
+
+
+def zero_like(node: Any) -> Any:
+    return nodes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+
+def map_form(form: ufl.Form, change: Callable[[Any], Any]) -> ufl.Form:
+    """Change each integrand, and drop the integrals that vanish."""
+    integrals = [i.reconstruct(integrand=change(i.integrand())) for i in form.integrals()]
+    return ufl.Form([i for i in integrals if not isinstance(i.integrand(), nodes.Zero)])
+
+
+def lowered(expression: Any) -> Any:
+    """An expression in index notation, with derivatives on its leaves only."""
+    return strip_variables(remove_complex_nodes(expand_derivatives(expression)))
+
+
+def prepare(form: ufl.Form, element_degree: int) -> ufl.Form:
+    """Lower a form and fix its quadrature, so that its derivatives are exact after assembly.
+
+    An integral that names no degree is exact if it is a polynomial, and otherwise gets
+    2 * element_degree + 4. UFL's own guess for smooth data is often above 20.
+    """
+    integrals = []
+    for integral in map_form(form, lambda e: fold(lowered(e), _power_as_product)).integrals():
+        metadata = dict(integral.metadata())
+        if "quadrature_points" not in metadata and "quadrature_degree" not in metadata:
+            degree = _polynomial_degree(integral)
+            if degree is not None and not _is_affine(integral):
+                degree += 2
+            metadata["quadrature_degree"] = degree or 2 * element_degree + 4
+        integrals.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(integrals)
+
+
+def economical(form: ufl.Form) -> ufl.Form:
+    """Lower the quadrature degree of each integral that stays exact with fewer points."""
+    integrals = []
+    for integral in form.integrals():
+        metadata = integral.metadata()
+        if set(metadata) == {"quadrature_degree"} and _is_affine(integral):
+            degree = _polynomial_degree(integral)
+            if degree is not None and degree < metadata["quadrature_degree"]:
+                integral = integral.reconstruct(metadata={"quadrature_degree": degree})
+        integrals.append(integral)
+    return ufl.Form(integrals)
+
+
+def derivative(form: ufl.Form, function: Any) -> ufl.Form:
+    """The derivative in a new argument from the function's space; empty if it vanishes."""
+    if form.empty():
+        return form
+    argument = ufl.Argument(function.function_space, len(form.arguments()))
+    return map_form(ufl.derivative(form, function, argument), lowered)
+
+
+def tested_with(form: ufl.Form, function: Any) -> ufl.Form:
+    """A linear form with a function in place of its test function."""
+    return form if form.empty() else ufl.replace(form, {form.arguments()[0]: function})
+
+
+def principal_part(form: ufl.Form) -> ufl.Form:
+    """The cell terms of a bilinear form that differentiate both arguments."""
+
+    def rule(node: Any, operands: list[Any]) -> Any:
+        if isinstance(node, nodes.Grad):
+            return node
+        return zero_like(node) if isinstance(node, nodes.Argument) else rebuilt(node, operands)
+
+    return map_form(ufl.Form(form.integrals_by_type("cell")), lambda e: fold(e, rule))
+
+
+class Parts[T](NamedTuple):
+    """The terms without the unknowns, those linear in them with fixed coefficients, the rest."""
+
+    constant: T
+    linear: T
+    rest: T
+
+
+def split(
+    form: ufl.Form, unknowns: Sequence[Any], varies: Callable[[Any], bool]
+) -> Parts[ufl.Form]:
+    """Split a lowered form into three that add up to it. `varies` spots time-dependent factors."""
+
+    def rule(node: Any, operands: list[Parts[Any]]) -> Parts[Any]:
+        if any(node is unknown for unknown in unknowns):
+            return Parts(None, node, None)
+        involved = [part.linear is not None or part.rest is not None for part in operands]
+        if not any(involved):
+            return Parts(node, None, None)
+        carriers = _linear_operands(node, involved)
+        if carriers is None:
+            return Parts(None, None, node)
+        constant, linear, rest = (_with_part(node, carriers, operands, kind) for kind in range(3))
+        factors = [op for k, op in enumerate(node.ufl_operands) if k not in carriers]
+        if linear is not None and any(varies(factor) for factor in factors):
+            return Parts(constant, None, reduce(add, [p for p in (linear, rest) if p is not None]))
+        return Parts(constant, linear, rest)
+
+    pieces = [(integral, fold(integral.integrand(), rule)) for integral in form.integrals()]
+    return Parts(
+        *(
+            ufl.Form([i.reconstruct(integrand=p[kind]) for i, p in pieces if p[kind] is not None])
+            for kind in range(3)
+        )
+    )
+
+
+def _linear_operands(node: Any, involved: list[bool]) -> list[int] | None:
+    """The operands that the node is jointly linear in, if they hold all the unknowns."""
+    if isinstance(node, nodes.Sum | nodes.ListTensor):
+        return list(range(len(involved)))
+    if isinstance(node, nodes.Conditional):
+        return None if involved[0] else [1, 2]
+    if isinstance(node, nodes.Product):
+        return None if all(involved) else [involved.index(True)]
+    if isinstance(node, (nodes.Division, *LINEAR_WRAPPERS)):
+        return None if any(involved[1:]) else [0]
+    return None
+
+
+def _with_part(node: Any, carriers: list[int], operands: list[Parts[Any]], kind: int) -> Any:
+    if all(operands[k][kind] is None for k in carriers):
+        return None
+    chosen = list(node.ufl_operands)
+    for k in carriers:
+        part = operands[k][kind]
+        chosen[k] = zero_like(chosen[k]) if part is None else part
+    result = rebuilt(node, chosen)
+    return None if isinstance(result, nodes.Zero) else result
+
+
+def _power_as_product(node: Any, operands: list[Any]) -> Any:
+    """C's pow costs more than the rest of a kernel, and hides that a square is a polynomial."""
+    if isinstance(node, nodes.Power) and isinstance(operands[1], nodes.ScalarValue):
+        exponent = operands[1].value()
+        if exponent in range(1, _LONGEST_PRODUCT + 1):
+            return reduce(mul, [operands[0]] * int(exponent))
+    return rebuilt(node, operands)
+
+
+def _is_affine(integral: ufl.Integral) -> bool:
+    return bool(integral.ufl_domain().is_piecewise_linear_simplex_domain())
+
+
+def _polynomial_degree(integral: ufl.Integral) -> int | None:
+    harmless = (nodes.Terminal, nodes.Sum, nodes.Product, nodes.ListTensor, *LINEAR_WRAPPERS)
+    for node in unique_pre_traversal(integral.integrand()):
+        checked = node.ufl_operands[1] if isinstance(node, nodes.Division) else node
+        if not isinstance(node, harmless) and not is_uniform(checked):
+            return None
+    return max(int(estimate_total_polynomial_degree(integral.integrand())), 2)

@@ -1,0 +1,44 @@
+"""The constraints that a user can put on the control."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+from ..errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class _Bounds:
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__
+        numbers = [bound for bound in (self.lower, self.upper) if isinstance(bound, Real)]
+        if any(bound != bound for bound in numbers):
+            raise InputError(f"a bound of the {kind} is NaN")
+        if len(numbers) == 2 and self.lower > self.upper:
+            raise InputError(
+                f"the bounds of the {kind} cross: lower {self.lower:g} > upper {self.upper:g}"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Box(_Bounds):
+    """lower <= u <= upper at the control's nodes; for P0 these are the cell centres.
+
+    A bound is None, a number, one number for each component, a UFL expression, a Python function
+    of x and t, or `Data`.
+    """
+
+
+@dataclass(frozen=True, eq=False)
+class Budget(_Bounds):
+    """lower <= integral of u <= upper: over space at each time, or with `over_time` over both.
+
+    A bound is None or a number. A bound at each time may also be a UFL expression in t, or a
+    Python function of t.
+    """
+
+    _: KW_ONLY
+    over_time: bool = False

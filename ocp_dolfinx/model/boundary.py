@@ -1,0 +1,44 @@
+"""Dirichlet conditions from the same kinds of data as everything else."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from ..errors import InputError
+from ..parallel import anywhere
+from .data import Data
+from .domain import Domain, Label, Marker, boundary_facets
+
+
+def dirichlet(
+    space: fem.FunctionSpace,
+    value: Any = 0.0,
+    where: Label | Sequence[Label] | Marker | None = None,
+) -> fem.DirichletBC:
+    """Fix a space, or a subspace, to `value` on a part of the boundary. Collective.
+
+    `value` is anything that `Data` takes, and may vary in time. `where` is a boundary's name or
+    number, a list of them, or a function of x; without it, the whole boundary is fixed.
+    """
+    mesh = space.mesh
+    facet_dim = mesh.topology.dim - 1
+    facets = boundary_facets(mesh)
+    if callable(where):
+        facets = dmesh.locate_entities_boundary(mesh, facet_dim, where)
+    elif where is not None:
+        labels = [where] if isinstance(where, str | int) else where
+        facets = (mesh if isinstance(mesh, Domain) else Domain(mesh)).facets(*labels)
+
+    is_subspace = len(space.component()) > 0
+    value_space = space.collapse()[0] if is_subspace else space
+    data = value if isinstance(value, Data) else Data(value_space, value, name="a Dirichlet value")
+    spaces = (space, data.function_space) if is_subspace else space
+    dofs = fem.locate_dofs_topological(spaces, facet_dim, facets)
+    if not anywhere(mesh.comm, np.size(dofs)):
+        raise InputError("the Dirichlet condition fixes no degree of freedom")
+    condition = fem.dirichletbc(data, dofs, space if is_subspace else None)
+    condition._data = data  # keeps alive what `data_behind` looks up
+    return condition

@@ -1,0 +1,217 @@
+"""Data that are not written in UFL: Python functions of x and t, and measurements."""
+
+import inspect
+import weakref
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..errors import InputError
+from ..jit import compile_expression
+from ..parallel import Array, anywhere, together
+
+# A DirichletBC keeps only the C++ half of its value, so the Python half is looked up here.
+_live: "weakref.WeakValueDictionary[int, Data]" = weakref.WeakValueDictionary()
+
+
+class Data(fem.Function):
+    """A function that follows the problem's time. Use it in forms like any other.
+
+    `source` is interpolated into `space`, and is one of:
+
+    - a number, a UFL expression, or a Python function `f(x)` or `f(x, t)`;
+    - a list of measurements, each a number, a `Function` or this rank's dof array. One for each
+      time step holds during that step. One more than that, or one for each of `times`, is
+      interpolated linearly.
+    """
+
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        source: Any,
+        *,
+        times: Sequence[float] | Array | None = None,
+        name: str = "data",
+    ) -> None:
+        super().__init__(space, name=name)
+        self._source = source
+        self._times = None if times is None else np.asarray(times, dtype=float)
+        self._measured: list[Array] | None = None
+        self._expression: fem.Expression | None = None
+        self._needs_time = False
+        if isinstance(source, list | tuple | np.ndarray):
+            self._measured = self._read_measurements(source)
+        elif times is not None:
+            raise InputError(f"{name}: times go with a list of measurements only")
+        elif isinstance(source, ufl.core.expr.Expr | Real):
+            self._source = _shaped_like(ufl.as_ufl(source), self)
+        elif callable(source):
+            self._needs_time = _takes_time(source)
+        else:
+            raise InputError(f"{name} cannot be made from a {type(source).__name__}")
+        _live[id(self._cpp_object)] = self
+
+    def _read_measurements(self, source: Any) -> list[Array]:
+        size, times = self.x.array.size, self._times
+        with together(self.function_space.mesh.comm):
+            rows = [
+                np.array(row.x.array if isinstance(row, fem.Function) else row, dtype=float)
+                for row in source
+            ]
+            for row in rows:
+                if row.shape not in ((), (size,)):
+                    raise InputError(
+                        f"{self.name}: a measurement must be one number or {size} dof values, "
+                        f"not of shape {row.shape}"
+                    )
+            if times is not None and (len(times) != len(rows) or not np.all(np.diff(times) > 0)):
+                raise InputError(f"{self.name}: {len(rows)} measurements need as many rising times")
+        return rows
+
+    def _varies(self, time: fem.Constant | None) -> bool:
+        if isinstance(self._source, ufl.core.expr.Expr):
+            return varies(self._source, time)
+        return self._needs_time or self._measured is not None
+
+    def _update(self, time: float, grid: Array) -> None:
+        """Take the values at `time`; `grid` holds the ends of the time steps. Collective."""
+        comm = self.function_space.mesh.comm
+        if self._measured is not None:
+            self.x.array[:] = self._measurement(self._measured, time, grid)
+        elif isinstance(self._source, ufl.core.expr.Expr):
+            for inner in data_in(self._source):
+                inner._update(time, grid)
+            self._interpolate_expression()
+        else:
+            with together(comm):
+                self.interpolate(lambda x: self._call(x, time))
+        self.x.scatter_forward()
+        if anywhere(comm, np.isnan(self.x.array).any()):
+            raise InputError(f"{self.name} contains NaN at t = {time:g}")
+
+    def _interpolate_expression(self) -> None:
+        space = self.function_space
+        if is_uniform(self._source) and not space.ufl_element().is_mixed:
+            value = uniform_value(self._source)
+            if value.size == space.dofmap.index_map_bs and space.element.interpolation_ident:
+                self.x.array.reshape(-1, value.size)[:] = value.ravel()
+            else:
+                self.interpolate(lambda x: np.repeat(value.reshape(-1, 1), x.shape[1], axis=1))
+            return
+        if self._expression is None:
+            if any(d is not space.mesh.ufl_domain() for d in _spatial_domains(self._source)):
+                raise InputError(
+                    f"{self.name} is an expression on another mesh than its space's; "
+                    "give it as a Python function of x and t"
+                )
+            points = space.element.interpolation_points
+            self._expression = compile_expression(space.mesh.comm, self._source, points)
+        self.interpolate(self._expression)
+
+    def _call(self, x: Array, time: float) -> Array:
+        values = np.asarray(self._source(x, time) if self._needs_time else self._source(x), float)
+        size = self.function_space.value_size
+        if values.shape == self.ufl_shape:
+            values = values.reshape(size, 1)
+        try:
+            return np.broadcast_to(values, (size, x.shape[1])).copy()
+        except ValueError:
+            raise InputError(
+                f"{self.name}: the function returned shape {values.shape} for {x.shape[1]} points "
+                f"and {size} component(s)"
+            ) from None
+
+    def _measurement(self, rows: list[Array], time: float, grid: Array) -> Array:
+        slack = 1e-12 * abs(grid[-1])
+        if self._times is None and len(rows) == len(grid) - 1:
+            return rows[max(int(np.searchsorted(grid, time - slack)) - 1, 0)]
+        times = grid if self._times is None else self._times
+        if len(rows) != len(times):
+            raise InputError(
+                f"{self.name} has {len(rows)} measurements, but the problem has "
+                f"{len(grid) - 1} time steps; give one for each step, or their times"
+            )
+        if not times[0] - slack <= time <= times[-1] + slack:
+            raise InputError(
+                f"{self.name} is measured from t = {times[0]:g} to {times[-1]:g}, "
+                f"but is needed at t = {time:g}"
+            )
+        position = float(np.interp(time, times, np.arange(len(times))))
+        before, share = int(position), position % 1
+        return (1 - share) * rows[before] + share * rows[before + 1] if share else rows[before]
+
+
+def terminals(ufl_object: Any) -> list[Any]:
+    """The leaves of a form or an expression, in the same order on all ranks."""
+    is_form = isinstance(ufl_object, ufl.Form)
+    parts = [i.integrand() for i in ufl_object.integrals()] if is_form else [ufl_object]
+    found = {id(leaf): leaf for part in parts for leaf in traverse_unique_terminals(part)}
+    return list(found.values())
+
+
+def contains(ufl_object: Any, terminal: Any) -> bool:
+    return any(leaf is terminal for leaf in terminals(ufl_object))
+
+
+def data_in(ufl_object: Any) -> list[Data]:
+    return [leaf for leaf in terminals(ufl_object) if isinstance(leaf, Data)]
+
+
+def data_behind(condition: fem.DirichletBC) -> list[Data]:
+    """The `Data` that a boundary condition takes its values from, if any."""
+    data = _live.get(id(condition.g))
+    return [] if data is None else [data]
+
+
+def varies(ufl_object: Any, time: fem.Constant | None) -> bool:
+    """Whether a form or an expression changes with time."""
+    return any(
+        leaf is time or (isinstance(leaf, Data) and leaf._varies(time))
+        for leaf in terminals(ufl_object)
+    )
+
+
+def is_uniform(expression: Any) -> bool:
+    """Whether an expression consists of numbers and constants alone."""
+    uniform = ufl.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
+    return all(isinstance(leaf, uniform) for leaf in terminals(expression))
+
+
+def uniform_value(expression: Any) -> Array:
+    """Evaluate a uniform expression without compiling it; NaN where it is undefined."""
+    constants = {c: c.value.tolist() for c in terminals(expression) if isinstance(c, fem.Constant)}
+    shape = expression.ufl_shape
+    try:
+        entries = [expression((), constants, component) for component in np.ndindex(shape)]
+        return np.array(entries, dtype=float).reshape(shape)
+    except (ArithmeticError, TypeError, ValueError):
+        return np.full(shape, np.nan)
+
+
+def _spatial_domains(expression: Any) -> list[Any]:
+    leaves = [leaf for leaf in terminals(expression) if not is_uniform(leaf)]
+    return [domain for leaf in leaves for domain in ufl.domain.extract_domains(leaf)]
+
+
+def _shaped_like(expression: Any, function: fem.Function) -> Any:
+    shape = function.ufl_shape
+    if expression.ufl_shape == shape:
+        return expression
+    if expression.ufl_shape:
+        raise InputError(f"{function.name} must have shape {shape}, not {expression.ufl_shape}")
+    for length in reversed(shape):
+        expression = ufl.as_tensor([expression] * length)
+    return expression
+
+
+def _takes_time(function: Any) -> bool:
+    """Whether there is a second argument that is required, or that is called t."""
+    parameters = list(inspect.signature(function).parameters.values())
+    return len(parameters) > 1 and (
+        parameters[1].default is inspect.Parameter.empty or parameters[1].name in ("t", "time")
+    )

@@ -1,0 +1,86 @@
+"""Time: the grid, the scheme and the initial state."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..errors import InputError
+from ..parallel import Array
+
+
+@dataclass(frozen=True)
+class ThetaScheme:
+    """Take equation, cost and control at the fraction `theta` of each step."""
+
+    theta: float
+
+    def __post_init__(self) -> None:
+        if not 0.5 <= self.theta <= 1:
+            raise InputError(f"theta must lie in [0.5, 1] to be stable, not {self.theta}")
+
+
+BACKWARD_EULER = ThetaScheme(1.0)
+CRANK_NICOLSON = ThetaScheme(0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """Makes a problem parabolic: mass(dy/dt, v) + residual(y, u; v) = 0.
+
+    `t` is the constant that stands for time in the forms. Give `end` and `steps` for equal steps
+    from 0, or all the `times`. `initial` is a number, a UFL expression, a Python function of x, or
+    a `Function`. `mass` is a form that is linear in the state, by default `inner(y, v) * dx`.
+    """
+
+    t: fem.Constant
+    _: KW_ONLY
+    end: float | None = None
+    steps: int | None = None
+    times: Sequence[float] | Array | None = None
+    initial: Any = 0.0
+    mass: ufl.Form | None = None
+    scheme: ThetaScheme = BACKWARD_EULER
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.t, fem.Constant) or self.t.ufl_shape:
+            raise InputError("the time t must be a scalar dolfinx.fem.Constant")
+        if not isinstance(self.scheme, ThetaScheme):
+            raise InputError(
+                f"scheme must be BACKWARD_EULER, CRANK_NICOLSON or a ThetaScheme: {self.scheme!r}"
+            )
+        given = (self.end is not None, self.steps is not None, self.times is not None)
+        if given not in ((True, True, False), (False, False, True)):
+            raise InputError("an Evolution needs either end and steps, or times")
+        if self.times is not None:
+            grid = self.grid
+            if grid.ndim != 1 or len(grid) < 2 or not np.all(np.diff(grid) > 0):
+                raise InputError("times must be at least two numbers that rise strictly")
+            if not np.isfinite(grid).all():
+                raise InputError("times must be finite")
+        elif not isinstance(self.steps, Integral) or self.steps < 1:
+            raise InputError(f"steps must be a positive whole number, not {self.steps!r}")
+        elif self.end is None or not 0 < self.end < np.inf:
+            raise InputError(f"the end time must be positive and finite, not {self.end!r}")
+
+    @property
+    def grid(self) -> Array:
+        """The start, and the end of every step."""
+        if self.end is not None and self.steps is not None:
+            return np.linspace(0.0, self.end, self.steps + 1)
+        return np.asarray(self.times, dtype=float)
+
+    @property
+    def step_count(self) -> int:
+        return self.steps or len(self.grid) - 1
+
+    def with_steps(self, steps: int) -> "Evolution":
+        """The same interval and grading in another number of steps."""
+        if self.times is None:
+            return replace(self, steps=steps)
+        old = np.linspace(0, 1, len(self.grid))
+        return replace(self, times=np.interp(np.linspace(0, 1, steps + 1), old, self.grid))

@@ -1,0 +1,16 @@
+"""How a caller follows a solve."""
+
+from collections.abc import Callable
+
+from .result import Iterate
+from .series import Series
+
+
+class Monitor:
+    """Does nothing. Override either method; both are called on every rank at the same moment."""
+
+    def iteration(self, iterate: Iterate, control: Callable[[], Series]) -> None:
+        """The optimiser has a new iterate. `control()` gives it, and is collective."""
+
+    def step(self, sweep: str, index: int, count: int) -> None:
+        """A sweep ("state", "adjoint", "tangent", "second adjoint") is about to take a step."""

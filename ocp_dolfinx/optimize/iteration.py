@@ -1,0 +1,83 @@
+"""The loop and the stopping test that all optimisers share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..discrete.feasible import Face
+from ..discrete.reduced import Point, ReducedProblem
+from ..parallel import Array
+from .base import Optimizer
+from .gradient import ProjectionGradient
+from .lbfgs import ProjectedLBFGS
+from .newton import SemismoothNewton
+from .search import StalledError
+
+OPTIMIZERS: dict[str, type[Optimizer]] = {
+    "gradient": ProjectionGradient,
+    "lbfgs": ProjectedLBFGS,
+    "newton": SemismoothNewton,
+}
+
+
+class Outcome(NamedTuple):
+    """The last point, exactly evaluated, and why it is not a solution, if it is not."""
+
+    point: Point
+    residual: float
+    failure: str | None
+
+
+def minimise(
+    objective: ReducedProblem,
+    start: Array,
+    method: type[Optimizer],
+    *,
+    tol: float,
+    max_iterations: int,
+    observe: Callable[[Point, float], None],
+) -> Outcome:
+    """Iterate until |u - P(u - gradient / alpha)| <= tol |u| in L2."""
+    point = objective.evaluate(objective.feasible.project(start))
+    del start
+    alpha = objective.curvature(point)
+    optimizer = method(objective, alpha, tol)
+    iteration, failure = 0, f"the limit of {max_iterations} iterations was reached"
+    while True:
+        natural, residual = _stationarity(objective, point, alpha)
+        if residual <= tol and not point.exact:
+            point = objective.evaluate(point.control, exact=True)
+            natural, residual = _stationarity(objective, point, alpha)
+        observe(point, residual)
+        if residual <= tol:
+            return Outcome(point, residual, None)
+        if iteration == max_iterations:
+            break
+        try:
+            point = _advance(optimizer, point, natural, residual)
+        except StalledError as error:
+            failure = str(error)
+            break
+        iteration += 1
+    return Outcome(objective.evaluate(point.control, exact=True), residual, failure)
+
+
+def _advance(optimizer: Optimizer, point: Point, natural: Face, residual: float) -> Point:
+    try:
+        return optimizer.advance(point, natural, residual)
+    except StalledError:
+        if point.exact:
+            raise
+    # The inexact solves may be to blame.
+    objective = optimizer.objective
+    objective.always_exact = True
+    point = objective.evaluate(point.control)
+    return optimizer.advance(point, *_stationarity(objective, point, optimizer.alpha))
+
+
+def _stationarity(objective: ReducedProblem, point: Point, alpha: float) -> tuple[Face, float]:
+    metric = objective.feasible.metric
+    natural = objective.feasible.step(point.control, point.derivative, alpha)
+    distance = metric.norm(natural.point - point.control)
+    # Where the optimum is zero, measure against a control that is too small to affect the cost.
+    size = max(metric.norm(point.control), 1e-7 * (point.magnitude / alpha) ** 0.5)
+    return natural, distance and distance / max(size, distance)

@@ -1,0 +1,85 @@
+"""Projected L-BFGS in the L2 inner product.
+
+A projected gradient step picks a face of the admissible set, and the two-loop recursion corrects
+the step along that face.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import saxpy
+
+from ..discrete.feasible import Face
+from ..discrete.reduced import Point, ReducedProblem
+from ..parallel import Array
+from .base import Optimizer
+from .search import Trial, face_search, gradient_search
+
+PAIRS = 8
+
+
+class _Pair(NamedTuple):
+    """Single precision halves the memory, and only the direction of a step depends on these."""
+
+    step: np.ndarray
+    change: np.ndarray
+
+
+class ProjectedLBFGS(Optimizer):
+    def __init__(self, objective: ReducedProblem, alpha: float, tol: float) -> None:
+        super().__init__(objective, alpha, tol)
+        self._curvature = alpha
+        self._pairs: deque[_Pair] = deque(maxlen=PAIRS)
+
+    def advance(self, point: Point, natural: Face, residual: float) -> Point:
+        face = self.gradient_step(point, natural, self._curvature)
+        if self._pairs:
+            correction = self._correction(face, face.slope(point.derivative))
+            trial = face_search(self.objective, point, face, self._curvature, correction)
+            del correction
+        else:
+            trial = gradient_search(self.objective, point, face, self._curvature)
+        self._learn(point, trial, face)
+        return trial.point
+
+    def _correction(self, face: Face, slope: Array) -> Array:
+        """The quasi-Newton step along the face, less the gradient step that is already taken."""
+        size = self.metric.pair(slope, slope) ** 0.5 or 1.0
+        shares = []
+        remainder = _single(slope, 1 / size)
+        for pair in reversed(self._pairs):
+            shares.append(self.metric.pair(pair.step, remainder))
+            _add(remainder, -shares[-1], pair.change)
+        direction = _single(face.gradient(face.restrict(remainder)), 1 / self._curvature)
+        for pair, share in zip(self._pairs, reversed(shares), strict=True):
+            _add(direction, share - self.metric.pair(pair.change, direction), pair.step)
+        correction = face.gradient(slope)
+        correction *= 1 / self._curvature
+        correction -= face.tangent(np.multiply(direction, size, dtype=float))
+        return correction
+
+    def _learn(self, point: Point, trial: Trial, face: Face) -> None:
+        change = face.restrict(trial.point.derivative - point.derivative)
+        product = self.metric.pair(change, trial.step)
+        squared = self.metric.pair(change, face.gradient(change))
+        if product > 0.1 * trial.bending > 0:
+            scale = product**-0.5
+            self._pairs.append(_Pair(_single(trial.step, scale), _single(change, scale)))
+            self._curvature = squared / product
+        elif trial.bending > 0:
+            self._curvature = trial.bending / self.metric.norm(trial.step) ** 2
+        else:
+            self._pairs.clear()
+            self._curvature /= 2
+        if abs(self._curvature / self.alpha - 1) < 0.1:
+            self._curvature = self.alpha  # saves a projection
+
+
+def _single(values: Array, factor: float) -> np.ndarray:
+    return np.multiply(values, factor, out=np.empty(values.shape, np.float32), casting="same_kind")
+
+
+def _add(target: np.ndarray, factor: float, values: np.ndarray) -> None:
+    if target.size:
+        saxpy(values.ravel(), target.ravel(), a=factor)
