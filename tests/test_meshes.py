@@ -105,6 +105,9 @@ def test_text_as_windows_and_editors_save_it(tmp_path):
     for data in (codecs.BOM_UTF8 + text.encode(), text.encode("utf-16")):
         path.write_bytes(data)
         assert two_squares_sizes(path) == TWO_SQUARES
+    path.write_bytes(text.encode("cp1252"))
+    with pytest.raises(InputError, match="not UTF-8"):
+        read_mesh(path)
 
 
 def sizes_and_refusals(good, bad):

@@ -39,6 +39,8 @@ if __name__ == "__main__":
         content = load(source, version)
     except (ImportError, OSError) as error:
         content = {"unavailable": str(error)}
+    except UnicodeDecodeError:
+        content = {"damaged": "the name of a group is not UTF-8; save the file in that encoding"}
     except Exception as error:  # gmsh raises nothing more specific.
         content = {"damaged": str(error)}
     Path(target).write_bytes(pickle.dumps(content))
