@@ -1,0 +1,73 @@
+"""The weak forms that an optimal state, adjoint and control satisfy at each stage."""
+
+import ufl
+from dolfinx import fem
+
+from ..discrete.equation import mass_form, prepared
+from ..discrete.projection import degree_of
+from ..discrete.symbolic import Parts, derivative, map_form, split, tested_with
+from ..model.data import varies
+from ..model.problem import Problem
+from .strong_form import diagonal
+
+
+def joined(*forms: ufl.Form) -> ufl.Form:
+    """The sum of forms, any of which may be empty."""
+    return ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
+def negated(form: ufl.Form) -> ufl.Form:
+    return map_form(form, lambda integrand: -integrand)
+
+
+class OptimalitySystem:
+    """With the mass form m, the residual F and the cost J:
+
+        state:     m(y_t, v) + F(y, u; v) = 0
+        adjoint:  -m(v, p_t) + F_y(v; p) - J_y(v) = 0
+        gradient:  J_u(w) - F_u(w; p)
+
+    `diffusion`, `capacity` and `weight` are the diagonals of F_y's second-order part, m and J_uu.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        y, u, space = problem.state, problem.control, problem.state.function_space
+        self.p, self.y_t, self.p_t = (fem.Function(space) for _ in range(3))
+        self.unknowns = (y, u, self.p, self.y_t, self.p_t)
+        self.components, self.axes = space.value_size, problem.mesh.geometry.dim
+
+        residual, cost = prepared(problem.residual, problem), prepared(problem.cost, problem)
+        self.mass = self.final = ufl.Form([])
+        if problem.time is not None:
+            self.mass = prepared(mass_form(problem), problem)
+        if problem.final_cost is not None:
+            self.final = derivative(prepared(problem.final_cost, problem), y)
+        named = [
+            i.metadata().get("quadrature_degree", 0) for i in joined(residual, cost).integrals()
+        ]
+        self.degree: int = max(2 * degree_of(space) + 2, *named)
+
+        # Data can be long expressions, so they are set aside before anything is differentiated.
+        load, linear, rest = self.split(residual)
+        operator, by_control = joined(linear, rest), derivative(cost, u)
+        inertia = self.mass if self.mass.empty() else ufl.replace(self.mass, {y: self.y_t})
+        self.state = Parts(load, joined(linear, inertia), rest)
+        paired = tested_with(operator, self.p)
+        pulled = joined(derivative(cost, y), self.transposed_mass(self.p_t))
+        self.adjoint = self.split(joined(derivative(paired, y), negated(pulled)))
+        self.gradient = self.split(joined(by_control, negated(derivative(paired, u))))
+
+        self.jacobian = derivative(operator, y)
+        in_cells = ufl.Form(self.jacobian.integrals_by_type("cell"))
+        self.diffusion = diagonal(in_cells, self.components, self.axes)
+        self.capacity = diagonal(derivative(self.mass, y), self.components)
+        self.weight = diagonal(derivative(by_control, u), u.function_space.value_size)
+
+    def split(self, form: ufl.Form) -> Parts[ufl.Form]:
+        time = self.problem.time.t if self.problem.time else None
+        return split(form, self.unknowns, lambda factor: varies(factor, time))
+
+    def transposed_mass(self, function: fem.Function) -> ufl.Form:
+        """m(v, function) as a form in v."""
+        return derivative(tested_with(self.mass, function), self.problem.state)
