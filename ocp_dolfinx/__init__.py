@@ -1,7 +1,9 @@
 """PDE-constrained optimal control on FEniCSx. The names in `__all__` are the public interface."""
 
 # ruff: noqa: E402
-from mpi4py import MPI  # noqa: F401
+from .environment import check_environment
+
+check_environment()
 
 from .analysis.norms import error, norm
 from .analysis.projections import l2_projection, ritz_projection

@@ -30,7 +30,7 @@ def dot(comm: MPI.Comm, first: Array, second: Array) -> float:
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest entry on any rank; minus infinity if there is none."""
-    return comm.allreduce(float(np.max(values, initial=-np.inf)), op=MPI.MAX)
+    return comm.allreduce(float(np.max(np.asarray(values, float), initial=-np.inf)), op=MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
@@ -47,10 +47,11 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     except Exception as error:
         failure = error
     # Only the kind and the text travel: an arbitrary exception may not survive pickling.
-    report = None if failure is None else (isinstance(failure, InputError), str(failure))
+    kind = next((k for k in (InputError, SolveError) if isinstance(failure, k)), RuntimeError)
+    report = None if failure is None else (kind, str(failure))
     reports = [report for report in comm.allgather(report) if report is not None]
     if failure is not None:
         raise failure
     if reports:
-        bad_input, message = reports[0]
-        raise (InputError if bad_input else SolveError)(message)
+        kind, message = reports[0]
+        raise kind(message)

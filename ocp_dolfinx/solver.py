@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -66,7 +67,7 @@ def solve(
     check_memory(problem, methods, optimizer)
     monitor = monitor or Monitor()
     history: list[Iterate] = []
-    with reduce_problem(problem, methods, memory_budget, monitor.step) as reduced:
+    with closing(monitor), reduce_problem(problem, methods, memory_budget, monitor.step) as reduced:
         fields = Fields(problem, reduced)
 
         def observe(point: Point, residual: float) -> None:
@@ -100,7 +101,7 @@ def solve(
     )
     if failure is not None:
         raise NotConvergedError(
-            f"{optimizer} stopped at residual {residual:.2e}, above the tolerance {tol:g}: {failure}",
+            f"{optimizer} did not converge (residual {residual:.2e}, tolerance {tol:g}): {failure}",
             solution,
         )
     return solution

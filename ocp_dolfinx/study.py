@@ -8,6 +8,12 @@ from mpi4py import MPI
 
 from dolfinx import mesh as dmesh
 
+from .errors import InputError
+from .model.problem import Problem
+
+type Errors = Callable[[Any], Mapping[str, float]]
+type Statement = tuple[Problem, Errors]
+
 
 def _unit_square(comm: MPI.Comm, n: int) -> dmesh.Mesh:
     return dmesh.create_unit_square(comm, n, n, ghost_mode=dmesh.GhostMode.shared_facet)
@@ -30,3 +36,15 @@ class Study:
     def __call__[F: Callable[..., Any]](self, function: F) -> F:
         function.study = self  # type: ignore[attr-defined]
         return function
+
+
+def unpack(stated: Any) -> Statement:
+    """A problem function returns the problem, or also a function from a solution to its errors."""
+    match stated:
+        case Problem():
+            return stated, lambda solution: {}
+        case (Problem() as problem, errors) if callable(errors):
+            return problem, errors
+    raise InputError(
+        f"the function must return a Problem or (Problem, errors), not a {type(stated).__name__}"
+    )

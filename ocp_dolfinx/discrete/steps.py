@@ -65,7 +65,7 @@ class StepSolver:
         self._inertia = 1 / (self._clock.theta * self._clock.lengths)
         self._anchors: list[_Anchor] = []
         self._exact: dict[float, LinearSolver] = {}
-        self._contraction = np.ones(self._clock.steps)
+        self._recent: tuple[_Anchor | None, int, float] = (None, 0, 1.0)
         self.sweep = 0
         self.approximated = False
 
@@ -179,8 +179,8 @@ class StepSolver:
         anchor = anchor or refactor()
         change, size = correction(residual)
         first_size, damping = size, 1.0
-        # A contraction remembered from earlier is a guess, so the final sweep measures its own.
-        contraction = self._remembered(step) if accuracy.share else 1.0
+        # A neighbour's contraction is only a guess, so the final sweep measures its own.
+        contraction = self._expected_contraction(anchor, step) if accuracy.share else 1.0
         for _ in range(_MOST_ITERATIONS):
             trial = x - damping * change
             scale = max(self._norm(trial), _ROUNDING * first_size)
@@ -188,6 +188,7 @@ class StepSolver:
             if accuracy.share:
                 allowed = max(allowed, accuracy.share * self._norm(trial - accuracy.reference))
             if damping == 1 and np.isfinite(size) and contraction * size <= allowed:
+                self._recent = (anchor, step, contraction)
                 return trial
             trial_residual = defect(trial)
             next_change, next_size = correction(trial_residual)
@@ -198,7 +199,6 @@ class StepSolver:
                 x, residual, fresh = trial, trial_residual, False
                 change, size = next_change, next_size
                 contraction = min(1.0, 2 * ratio) if damping == 1 else 1.0
-                self._contraction[step] = contraction
                 damping = min(1.0, 4 * damping)
                 if ratio <= _SLOW or contraction * size <= allowed:
                     continue
@@ -213,10 +213,12 @@ class StepSolver:
             "Newton's method did not converge; the equation may have no solution for this control"
         )
 
-    def _remembered(self, step: int) -> float:
-        """The contraction last measured at this step, or else at the one before it."""
-        own = self._contraction[step]
-        return float(own if own < 1 or step == 0 else self._contraction[step - 1])
+    def _expected_contraction(self, anchor: _Anchor, step: int) -> float:
+        """That of the neighbouring step, trusted less each time it is passed on unmeasured."""
+        last_anchor, last_step, contraction = self._recent
+        if anchor is not last_anchor or abs(step - last_step) != 1:
+            return 1.0
+        return min(1.0, max(1.5 * contraction, 0.02))
 
     def _norm(self, x: Array) -> float:
         return dot(self._comm, x, x) ** 0.5

@@ -114,7 +114,12 @@ class Data(fem.Function):
         self.interpolate(self._expression)
 
     def _call(self, x: Array, time: float) -> Array:
-        values = np.asarray(self._source(x, time) if self._needs_time else self._source(x), float)
+        try:
+            values = np.asarray(self._source(*(x, time)[: 1 + self._needs_time]), float)
+        except Exception as error:
+            raise InputError(
+                f"{self.name}: the function raised {type(error).__name__} at t = {time:g}: {error}"
+            ) from error
         size = self.function_space.value_size
         if values.shape == self.ufl_shape:
             values = values.reshape(size, 1)

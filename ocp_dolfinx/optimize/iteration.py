@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..discrete.feasible import Face
 from ..discrete.reduced import Point, ReducedProblem
-from ..parallel import Array
+from ..parallel import Array, anywhere
 from .base import Optimizer
 from .gradient import ProjectionGradient
 from .lbfgs import ProjectedLBFGS
@@ -44,8 +44,8 @@ def minimise(
     iteration, failure = 0, f"the limit of {max_iterations} iterations was reached"
     while True:
         natural, residual = _stationarity(objective, point, alpha)
-        if residual <= tol and not point.exact:
-            point = objective.evaluate(point.control, exact=True)
+        if residual <= tol and (final := _finished(objective, point, natural)) is not point:
+            point = final
             natural, residual = _stationarity(objective, point, alpha)
         observe(point, residual)
         if residual <= tol:
@@ -59,6 +59,16 @@ def minimise(
             break
         iteration += 1
     return Outcome(objective.evaluate(point.control, exact=True), residual, failure)
+
+
+def _finished(objective: ReducedProblem, point: Point, natural: Face) -> Point:
+    """The point evaluated exactly, and exactly on the bounds and zeros that it has all but met."""
+    comm = objective.feasible.metric.comm
+    if natural.free is not None:
+        offset = point.control - natural.point
+        if anywhere(comm, offset[~natural.free].any()):
+            return objective.evaluate(natural.moved(natural.tangent(offset)), exact=True)
+    return point if point.exact else objective.evaluate(point.control, exact=True)
 
 
 def _advance(optimizer: Optimizer, point: Point, natural: Face, residual: float) -> Point:

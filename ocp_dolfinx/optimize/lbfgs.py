@@ -40,7 +40,7 @@ class ProjectedLBFGS(Optimizer):
             del correction
         else:
             trial = gradient_search(self.objective, point, face, self._curvature)
-        self._learn(point, trial, face)
+        self._learn(point, trial)
         return trial.point
 
     def _correction(self, face: Face, slope: Array) -> Array:
@@ -59,16 +59,12 @@ class ProjectedLBFGS(Optimizer):
         correction -= face.tangent(np.multiply(direction, size, dtype=float))
         return correction
 
-    def _learn(self, point: Point, trial: Trial, face: Face) -> None:
-        change = face.restrict(trial.point.derivative - point.derivative)
-        product = self.metric.pair(change, trial.step)
-        squared = self.metric.pair(change, face.gradient(change))
-        if product > 0.1 * trial.bending > 0:
-            scale = product**-0.5
+    def _learn(self, point: Point, trial: Trial) -> None:
+        if trial.bending > 0:
+            change, scale = trial.point.derivative - point.derivative, trial.bending**-0.5
             self._pairs.append(_Pair(_single(trial.step, scale), _single(change, scale)))
-            self._curvature = squared / product
-        elif trial.bending > 0:
-            self._curvature = trial.bending / self.metric.norm(trial.step) ** 2
+            whole_space = Face(self.objective.feasible, point.control, None, None)
+            self._curvature = self.metric.pair(change, whole_space.gradient(change)) / trial.bending
         else:
             self._pairs.clear()
             self._curvature /= 2

@@ -1,6 +1,9 @@
 """Semismooth Newton-CG for u = P(u - J'(u) / c), with exact Hessian actions.
 
-The projection picks a face, and conjugate gradients solve the Newton equation along it.
+The projection picks a face of the admissible set, conjugate gradients solve the Newton equation
+along it, and a line search on the cost makes the method global. The constant c is the Hessian's
+curvature along the first step. The textbook's c = alpha takes nearly all bounds for active while
+the iterate is far away, and cycles if alpha is small.
 """
 
 from collections.abc import Callable
@@ -19,25 +22,27 @@ _MOST_CG_ITERATIONS = 200
 class SemismoothNewton(Optimizer):
     def __init__(self, objective: ReducedProblem, alpha: float, tol: float) -> None:
         super().__init__(objective, alpha, tol)
-        self._curvature = None
+        self._curvature = 0.0
 
     def advance(self, point: Point, natural: Face, residual: float) -> Point:
+        # Quadratic convergence needs the first bound; more digits than the second are wasted.
         forcing = min(0.1, max(residual, 0.3 * self.tol / residual))
         action = self.objective.hessian_at(point)
 
         def hessian(direction: Array) -> Array:
             return action(direction, 0.01 * forcing)
 
-        if self._curvature is None:
+        if not self._curvature:
             step = natural.point - point.control
-            self._curvature = max(
-                self.alpha, self.metric.pair(hessian(step), step) / self.metric.norm(step) ** 2
-            )
+            measured = self.metric.pair(hessian(step), step) / self.metric.norm(step) ** 2
+            self._curvature = measured if measured > 1.1 * self.alpha else self.alpha
+            del step
         face = self.gradient_step(point, natural, self._curvature)
         slope = face.slope(point.derivative)
         goal = forcing**2 * self.metric.pair(slope, face.gradient(slope))
         slope += face.restrict(hessian(face.point - point.control))
         correction = self._conjugate_gradients(hessian, face, slope, goal)
+        del slope
         return face_search(self.objective, point, face, self._curvature, correction).point
 
     def _conjugate_gradients(
@@ -50,7 +55,7 @@ class SemismoothNewton(Optimizer):
                 break
             image = face.restrict(hessian(direction))
             bending = self.metric.pair(image, direction)
-            if bending <= 0:
+            if bending <= 0:  # downhill without end: go some way, and let the line search judge
                 return solution + direction / self._curvature
             solution += (squared / bending) * direction
             slope += (squared / bending) * image

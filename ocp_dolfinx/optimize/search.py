@@ -90,11 +90,15 @@ def face_search(
     objective: Objective, point: Point, face: Face, curvature: float, correction: Array
 ) -> Trial:
     """Add a correction along the face to a projected gradient step, or as much of it as works."""
-    for share in (1.0, 0.5, 0.25, 0.1):
-        trial = attempt(
-            objective, point, face.moved(correction * share if share < 1 else correction)
-        )
+    for _ in range(4):
+        trial = attempt(objective, point, face.moved(correction))
+        if trial is not None and not trial.accepted and trial.bending > 0:
+            # The minimum of the parabola along the step. A very short one gains too little.
+            share = min(0.5 - trial.change / trial.bending, 0.5)
+            if share >= 0.02:
+                shortened, trial = point.control + share * trial.step, None
+                trial = attempt(objective, point, shortened)
         if trial is not None and trial.accepted:
             return trial
-        del trial
+        correction *= 0.4
     return gradient_search(objective, point, face, curvature)
