@@ -5,6 +5,8 @@ from .environment import check_environment
 
 check_environment()
 
+from .adaptation import adapt
+from .analysis.estimate import estimate
 from .analysis.norms import error, norm
 from .analysis.projections import l2_projection, ritz_projection
 from .analysis.rates import rates
@@ -19,8 +21,9 @@ from .model.domain import Domain
 from .model.evolution import BACKWARD_EULER, CRANK_NICOLSON, Evolution
 from .model.problem import Problem
 from .monitor import Monitor
+from .progress import Progress
 from .series import Series
-from .solution import Solution
+from .solution import Solution, load
 from .solver import NotConvergedError, simulate, solve
 from .study import Study
 
@@ -37,14 +40,18 @@ __all__ = [
     "Monitor",
     "NotConvergedError",
     "Problem",
+    "Progress",
     "Series",
     "Solution",
     "SolveError",
     "Study",
+    "adapt",
     "amplitudes",
     "dirichlet",
     "error",
+    "estimate",
     "l2_projection",
+    "load",
     "norm",
     "rates",
     "read_mesh",

@@ -1,11 +1,57 @@
 """A result that can show, save and load itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
 
+from mpi4py import MPI
+
+from .io import storage
+from .io.fields import export
+from .io.pictures import animate, plot
 from .model.problem import Problem
 from .result import Result
+
+type PathName = str | PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution(Result):
+    """The optimal `control`, its `state` and `adjoint`, and how the solve went.
+
+    `problem` is None for a solution that was loaded from a file. All methods are collective.
+    """
+
     problem: Problem | None = None
+
+    def plot(
+        self,
+        field: str | None = None,
+        *,
+        time: float | None = None,
+        style: str | None = None,
+        path: PathName | None = None,
+    ) -> None:
+        """Draw "state", "adjoint", "control", "active", "mesh", or an overview.
+
+        It opens a window, shows in a notebook, or with `path` writes a PNG file.
+        """
+        plot(self, field, time=time, style=style, path=path)
+
+    def animate(self, path: PathName, field: str = "state") -> None:
+        """Write a GIF file of a field over time, with one colour scale."""
+        animate(self, path, field)
+
+    def export(self, folder: PathName) -> list[Path]:
+        """Write each field as a time series for ParaView and pyvista, and list the files to open."""
+        return export(self, folder)
+
+    def save(self, path: PathName, *, overwrite: bool = False) -> None:
+        """Write one file that `load` reads on any number of ranks."""
+        storage.save(self, path, overwrite=overwrite)
+
+
+def load(path: PathName, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
+    """Read what `Solution.save` wrote. Collective."""
+    result = storage.load(path, comm=comm)
+    return Solution(**{field.name: getattr(result, field.name) for field in fields(Result)})

@@ -1,0 +1,73 @@
+"""A whole job: plan the tasks, carry them out on their ranks, and publish the outcome."""
+
+import gc
+from argparse import Namespace
+
+from mpi4py import MPI
+
+from ..parallel import anywhere, together
+from ..progress import say
+from ..solver import check_settings
+from .folder import Folder
+from .guard import Guard
+from .schedule import assign_ranks
+from .summary import FILES, problem_folder, publish
+from .supervisor import StoppedError, StopRequest
+from .tasks import Task, tasks_for
+from .worker import Outcome, Worker
+
+
+def execute(world: MPI.Intracomm, arguments: Namespace, guard: Guard) -> int:
+    """Return the exit status. Collective."""
+    check_settings(arguments.optimizer, arguments.tol, arguments.max_iterations)
+    tasks = tasks_for(arguments)
+    always = arguments.distribute == "always"
+    plan = assign_ranks(world, tasks, always=always, optimizer=arguments.optimizer)
+    folder = _open_folder(world, tasks, arguments)
+    groups = [(i, world.Split(0 if world.rank in ranks else MPI.UNDEFINED)) for i, ranks in plan]
+    stop = StopRequest()
+    outcomes: dict[int, Outcome] = {}
+    for index, comm in groups:
+        if comm == MPI.COMM_NULL:
+            continue
+        guard.wait_for(comm)
+        if anywhere(comm, stop.is_set):
+            continue
+        task = tasks[index]
+        subfolder = problem_folder(task, tasks) / task.folder_name
+        try:
+            outcomes[index] = Worker(comm, task, arguments, folder, subfolder, stop).run()
+        except StoppedError:
+            continue
+        except Exception:
+            if stop.is_set:  # Ctrl-C also reaches a compiler that is running
+                raise KeyboardInterrupt from None
+            raise
+        gc.collect()  # frees this mesh before the next is made
+
+    guard.wait_for(world)
+    for theirs in world.allgather(outcomes):
+        outcomes.update(theirs)
+    if len(outcomes) < len(tasks):
+        if world.rank == 0:
+            say(f"stopped; what was done is saved in {folder.path}. To go on, add --resume")
+        return 1
+    ordered = [outcomes[index] for index in range(len(tasks))]
+    if world.rank == 0:
+        publish(tasks, ordered, arguments, folder)
+        for warning in dict.fromkeys(o.warning for o in ordered if o.warning):
+            say(f"warning: {warning}")
+        for failure in (o.failure for o in ordered if o.failure):
+            say(f"error: {failure}")
+    return int(any(outcome.failure for outcome in ordered))
+
+
+def _open_folder(world: MPI.Comm, tasks: list[Task], arguments: Namespace) -> Folder:
+    settings = {name: getattr(arguments, name) for name in ("optimizer", "tol", "adapt_target")}
+    identity = []
+    with together(world):
+        if world.rank == 0:
+            identity = [task.identity() | settings for task in tasks]
+    tops = [(problem_folder(task, tasks) / task.folder_name).parts[0] for task in tasks]
+    entries = [*FILES, *dict.fromkeys(tops)]
+    return Folder(world, arguments.out, identity, entries, resume=arguments.resume)

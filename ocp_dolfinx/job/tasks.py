@@ -1,0 +1,124 @@
+"""Turns the command line's arguments into tasks: one problem on one mesh each."""
+
+from argparse import Namespace
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..io.meshes import count_cells, read_mesh
+from ..model.domain import Domain
+from ..study import Statement
+from .catalog import Entry, built_in, digest, find
+from .parameters import parse_settings
+
+# One example of each paper, on meshes that solve in seconds.
+_TOUR = {
+    "semilinear-p1": (10, 20, 40),
+    "integral-layer": (11, 22, 44),
+    "mixed-box": (16, 32, 64),
+    "bilinear": (10, 20),
+}
+_PAPER_FILES = ("semilinear", "integral", "mixed", "bilinear")
+
+
+@dataclass(frozen=True)
+class Task:
+    """`n` is None for a mesh from a file, and `steps` if the problem is to keep its own."""
+
+    entry: Entry
+    n: int | None
+    steps: int | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    mesh_file: Path | None = None
+    max_nodes: int | None = None
+    is_finest: bool = True
+
+    @property
+    def label(self) -> str:
+        return self.entry.name + ("" if self.n is None else f", n = {self.n}")
+
+    @property
+    def folder_name(self) -> str:
+        return "adapted" if self.max_nodes else "mesh" if self.n is None else f"n{self.n}"
+
+    def make_mesh(self, comm: MPI.Comm) -> Domain:
+        if self.n is None:
+            assert self.mesh_file is not None
+            return read_mesh(self.mesh_file, comm=comm)
+        return self.entry.make_mesh(comm, self.n)
+
+    def state(self, mesh: Domain) -> Statement:
+        return self.entry.state(mesh, self.parameters, self.n, self.steps)
+
+    def printed(self) -> dict[str, float]:
+        """The published errors, if this task repeats the published set-up."""
+        if self.n is None or self.parameters or self.max_nodes:
+            return {}
+        rule = self.entry.study.steps
+        usual = (rule(self.n),) if rule else (None, self.entry.defaults.get("steps"))
+        return dict(self.entry.study.printed.get(self.n, {})) if self.steps in usual else {}
+
+    def size(self) -> tuple[float, int, int]:
+        """Roughly the cells, and the dimension and steps, found without making a large mesh."""
+        if self.n is None:
+            assert self.mesh_file is not None
+            cells, dim = count_cells(self.mesh_file)
+            growth = 1.0
+        else:
+            small = min(self.n, *self.entry.study.n)
+            topology = self.entry.make_mesh(MPI.COMM_SELF, small).topology
+            cells, dim = topology.index_map(topology.dim).size_global, topology.dim
+            growth = (self.n / small) ** dim
+        steps = self.steps or self.entry.defaults.get("steps")
+        cells_per_node = {1: 1, 2: 2, 3: 5}[dim]
+        largest = max(cells * growth, cells_per_node * (self.max_nodes or 0))
+        return largest, dim, steps if isinstance(steps, int) else 1
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint has to agree with."""
+        return {
+            "problem": self.entry.name,
+            "problem file": digest(self.entry.path),
+            "parameters": repr(sorted(self.parameters.items())),
+            "n": self.n,
+            "steps": self.steps,
+            "mesh file": self.mesh_file and digest(self.mesh_file),
+            "node budget": self.max_nodes,
+        }
+
+
+def tasks_for(arguments: Namespace) -> list[Task]:
+    if arguments.problem is None or arguments.problem == "papers":
+        for flag in ("set", "steps", "mesh", "adapt"):
+            if getattr(arguments, flag):
+                raise InputError(f"--{flag} needs one PROBLEM; --list shows the built-in ones")
+        entries = built_in()
+        sizes = {n: e.study.n for n, e in entries.items() if e.path.stem in _PAPER_FILES}
+        chosen = sizes if arguments.problem else _TOUR
+        return [t for name, n in chosen.items() for t in _study(entries[name], n, arguments)]
+    entry = find(arguments.problem)
+    return _study(entry, entry.study.n[:1] if arguments.adapt else entry.study.n, arguments)
+
+
+def _study(entry: Entry, default_sizes: Any, arguments: Namespace) -> list[Task]:
+    parameters = parse_settings(arguments.set, entry.defaults)
+    if "n" in parameters and not arguments.mesh:
+        raise InputError("give the mesh size as -n N")
+    if "steps" in parameters and arguments.steps:
+        raise InputError("give the steps once, with --steps or with --set")
+    steps = parameters.pop("steps", arguments.steps)
+    if arguments.mesh:
+        if arguments.n:
+            raise InputError("-n and --mesh both choose the mesh; give one of them")
+        return [Task(entry, None, steps, parameters, arguments.mesh, arguments.adapt)]
+    sizes = list(dict.fromkeys(arguments.n or default_sizes))
+    if arguments.adapt and len(sizes) > 1:
+        raise InputError("--adapt starts from one mesh; give one N")
+    rule = entry.study.steps if steps is None and entry.study.steps else lambda n: steps
+    return [
+        Task(entry, n, rule(n), parameters, max_nodes=arguments.adapt, is_finest=n == max(sizes))
+        for n in sizes
+    ]

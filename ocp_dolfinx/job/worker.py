@@ -1,0 +1,201 @@
+"""Carries out one task on the ranks that were given it."""
+
+from argparse import Namespace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..adaptation import adapt
+from ..errors import SolveError
+from ..io import checkpoint
+from ..io.pictures import PictureError, save_pictures
+from ..model.domain import Domain
+from ..model.problem import Problem
+from ..parallel import together
+from ..progress import say
+from ..result import Iterate
+from ..series import Series
+from ..solution import Solution
+from ..solver import NotConvergedError, solve
+from .folder import Folder, read_json, write_json
+from .supervisor import StopRequest, Supervisor
+from .tasks import Task
+
+
+@dataclass
+class Outcome:
+    """A task's entries of the summary's `runs`, its pictures, and what went wrong."""
+
+    runs: list[dict[str, Any]] = field(default_factory=list)
+    pictures: list[str] = field(default_factory=list)
+    failure: str | None = None
+    warning: str | None = None
+
+
+class Worker:
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        task: Task,
+        arguments: Namespace,
+        folder: Folder,
+        subfolder: Path,
+        stop: StopRequest,
+    ) -> None:
+        self._comm, self._task, self._arguments = comm, task, arguments
+        self._folder, self._subfolder = folder, subfolder
+        self._checkpoint = folder.path / subfolder / "checkpoint.h5"
+        self._record = folder.path / subfolder / "outcome.json"
+        self._supervisor = Supervisor(
+            comm, task.label, stop, arguments.checkpoint_interval, self._save_checkpoint
+        )
+        self._outcome = Outcome()
+        self._problem: Problem | None = None
+
+    def run(self) -> Outcome:
+        finished, saved = self._earlier_work()
+        if finished is not None:
+            self._say("already solved")
+            return Outcome(**finished)
+        if saved is not None:
+            self._outcome.runs, self._supervisor.history = saved["runs"], saved["history"]
+            self._say(f"resuming from iteration {max(len(saved['history']) - 1, 0)}")
+        if saved is not None and self._task.max_nodes:
+            mesh = checkpoint.read_domain(self._checkpoint, self._comm)
+        else:
+            mesh = self._task.make_mesh(self._comm)
+        try:
+            solution = (self._adapt if self._task.max_nodes else self._solve)(mesh, bool(saved))
+        except SolveError as error:
+            last = error.last if isinstance(error, NotConvergedError) else None
+            if last is not None:
+                self._save_checkpoint(last.control)
+            self._outcome.runs.append(self._entry(last))
+            self._outcome.failure = f"{self._task.label}: {error}"
+        else:
+            self._keep(solution)
+        return self._outcome
+
+    def _solve(self, mesh: Domain, resumed: bool) -> Solution:
+        problem, errors = self._state(mesh)
+        solution = solve(problem, guess=self._guess(problem, resumed), **self._options())
+        self._add_run(solution, errors(solution))
+        return solution
+
+    def _adapt(self, mesh: Domain, resumed: bool) -> Solution:
+        assert self._task.max_nodes is not None
+        first = self._state(mesh)
+        cycles = adapt(
+            lambda domain: first if domain._cpp_object is mesh._cpp_object else self._state(domain),
+            mesh,
+            max_nodes=self._task.max_nodes,
+            target=self._arguments.adapt_target,
+            guess=self._guess(first[0], resumed),
+            **self._options(),
+        )
+        for cycle in cycles:
+            estimate = cycle.estimate
+            time = {} if estimate.time is None else {"time": estimate.time}
+            estimates = {"total": estimate.total, **estimate.terms, **time}
+            self._add_run(cycle.solution, cycle.errors, estimates=estimates)
+            self._supervisor.history = []
+        return cycle.solution
+
+    def _state(self, mesh: Domain) -> Any:
+        stated = self._task.state(mesh)
+        self._problem = stated[0]
+        return stated
+
+    def _options(self) -> dict[str, Any]:
+        names = ("optimizer", "tol", "max_iterations", "linear_solver", "petsc_options")
+        return {name: getattr(self._arguments, name) for name in names} | {
+            "monitor": self._supervisor
+        }
+
+    def _earlier_work(self) -> tuple[Any, Any]:
+        """The record of the finished task and the checkpoint's notes, where there are any."""
+        found: tuple[Any, Any] = (None, None)
+        with together(self._comm):
+            if self._comm.rank == 0 and self._folder.is_resumed:
+                notes = self._checkpoint.exists() and checkpoint.read_metadata(self._checkpoint)
+                found = read_json(self._record), notes or None
+        return self._comm.bcast(found)
+
+    def _guess(self, problem: Problem, resumed: bool) -> Series | None:
+        if not resumed:
+            return None
+        space = problem.control.function_space
+        values = checkpoint.read_control(self._checkpoint, space)
+        times = np.array(checkpoint.read_metadata(self._checkpoint)["times"])
+        return Series(space, times, values, np.ones(len(times)), "checkpoint")
+
+    def _save_checkpoint(self, control: Series) -> None:
+        self._claim()
+        history, runs = self._supervisor.history, self._outcome.runs
+        notes = {"history": history, "runs": runs, "times": control.times.tolist()}
+        with_mesh = bool(self._task.max_nodes)
+        checkpoint.write_checkpoint(self._checkpoint, control, notes, with_mesh=with_mesh)
+
+    def _entry(self, solution: Solution | None) -> dict[str, Any]:
+        assert self._problem is not None
+        topology, time = self._problem.mesh.topology, self._problem.time
+        history = [list(iterate) for iterate in self._supervisor.history]
+        is_adapted = bool(self._outcome.runs)
+        return {
+            "n": None if is_adapted else self._task.n,
+            "steps": time and time.step_count,
+            "nodes": topology.index_map(0).size_global,
+            "cells": topology.index_map(topology.dim).size_global,
+            "dimension": topology.dim,
+            "ranks": self._comm.size,
+            "cost": solution and solution.cost,
+            "converged": bool(solution and solution.converged),
+            "iterations": max(len(history) - 1, 0),
+            "residual": solution and solution.residual,
+            "errors": {},
+            "history": history,
+            "seconds": solution.seconds if solution else {"compile": None, "solve": None},
+        }
+
+    def _add_run(self, solution: Solution, errors: Any, **extra: Any) -> None:
+        run = self._entry(solution) | extra
+        run["errors"] = {str(name): float(value) for name, value in errors.items()}
+        if printed := self._task.printed():
+            run["printed"] = printed
+        self._outcome.runs.append(run)
+        self._say(
+            f"cost {run['cost']:.8g} on {run['nodes']:,} nodes after {run['iterations']} "
+            f"iterations ({run['seconds']['solve']:.2f} s)"
+        )
+
+    def _keep(self, solution: Solution) -> None:
+        folder, outcome = self._claim(), self._outcome
+        if not self._arguments.no_fields:
+            history = tuple(Iterate(*entry) for entry in outcome.runs[-1]["history"])
+            whole = replace(solution, history=history, iterations=len(history) - 1)
+            whole.save(folder / "solution.h5", overwrite=True)
+            solution.export(folder / "fields")
+        if self._task.is_finest and not self._arguments.no_plot:
+            try:
+                paths = save_pictures(solution, folder, mesh=bool(self._task.max_nodes))
+                outcome.pictures = [str(path.relative_to(self._folder.path)) for path in paths]
+            except PictureError as error:
+                outcome.warning = str(error)
+        with together(self._comm):
+            if self._comm.rank == 0:
+                write_json(self._record, vars(outcome))
+                self._checkpoint.unlink(missing_ok=True)
+
+    def _claim(self) -> Path:
+        with together(self._comm):
+            if self._comm.rank == 0:
+                self._folder.claim(self._subfolder)
+        return self._folder.path / self._subfolder
+
+    def _say(self, text: str) -> None:
+        if self._comm.rank == 0:
+            say(f"{self._task.label}: {text}")
