@@ -86,7 +86,8 @@ def _create(stack: ExitStack, path: Path, form: Format, overwrite: bool) -> Any:
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists already; pass overwrite=True to replace it")
         # Many cluster file systems have no locks, and no file is ever changed in place.
-        file = h5py.File(stack.enter_context(replacing(path)), "w", locking=False)
+        temporary = stack.enter_context(replacing(path))
+        file = h5py.File(temporary, "w", libver=("v110", "v110"), locking=False)
     stack.callback(_abandon, file)
     file.attrs.update(kind=form.label, format=form.version)
     return file

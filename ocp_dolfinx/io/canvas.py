@@ -14,7 +14,7 @@ from .graphs import draw_curve, draw_traces
 from .lettering import add_title, literal
 from .opengl import working_opengl
 from .panels import Panel
-from .scenes import Traces, View
+from .scenes import Scene, Traces, View
 from .style import PANEL_SIZE
 
 _MILLISECONDS_A_FRAME = 160
@@ -35,12 +35,7 @@ def write_gif(views: Sequence[View], path: Path) -> None:
                 show(frame)
                 plotter.render()
             frames.append(plotter.screenshot())
-    # With one palette for all frames, the colour scale does not flicker.
-    sample = Image.fromarray(np.vstack([frame[::3, ::3] for frame in frames]))
-    palette = sample.quantize(method=Image.Quantize.MAXCOVERAGE)
-    first, *rest = (
-        Image.fromarray(f).quantize(palette=palette, dither=Image.Dither.NONE) for f in frames
-    )
+    first, *rest = _with_one_palette(frames)
     with reporting(path), replacing(path) as temporary:
         first.save(
             temporary,
@@ -58,11 +53,28 @@ def display(views: Sequence[View], *, in_notebook: bool) -> None:
         plotter.show(title="ocp-dolfinx", jupyter_backend="static" if in_notebook else None)
 
 
+def _with_one_palette(frames: list[np.ndarray]) -> list[Image.Image]:
+    """With a palette for each frame, the colour scale would flicker."""
+    sample = Image.fromarray(np.vstack([frame[::3, ::3] for frame in frames]))
+    palette = sample.quantize(method=Image.Quantize.MAXCOVERAGE)
+    images = [
+        Image.fromarray(f).quantize(palette=palette, dither=Image.Dither.NONE) for f in frames
+    ]
+    colours = np.reshape(palette.getpalette() or [], (-1, 3))
+    colours[np.asarray(images[0])[0, 0]] = 255  # The background has to stay white.
+    for image in images:
+        image.putpalette(colours.ravel().tolist())
+    return images
+
+
 @contextmanager
 def _drawn(views: Sequence[View], **where: bool) -> Iterator[tuple[Any, Callable[[int], None]]]:
     """Yield a plotter that shows the first frame, and what shows another."""
     columns = len(views) if len(views) < 4 else 2 if len(views) == 4 else 3
     rows = -(-len(views) // columns)
+    scene = views[0].scene
+    is_mesh = isinstance(scene, Scene) and scene.kind == "mesh" and scene.dimension > 1
+    zoom = 2 if is_mesh else 1  # An adapted mesh has small cells.
     theme = pv.themes.DocumentTheme()
     theme.allow_empty_mesh = True
     updates: list[tuple[View, Any, Callable[[int], None]]] = []
@@ -73,7 +85,7 @@ def _drawn(views: Sequence[View], **where: bool) -> Iterator[tuple[Any, Callable
             update(frame)
 
     with working_opengl():
-        size = [PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows]
+        size = [zoom * PANEL_SIZE[0] * columns, zoom * PANEL_SIZE[1] * rows]
         plotter = pv.Plotter(
             shape=(rows, columns), window_size=size, border=False, theme=theme, **where
         )

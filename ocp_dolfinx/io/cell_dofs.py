@@ -29,12 +29,25 @@ def orientations(space: fem.FunctionSpace) -> Orientations:
 
 
 def to_reference(space: fem.FunctionSpace, coefficients: Array, turned: Orientations) -> None:
-    """Change a contiguous array, indexed by cell, dof and time, to the reference basis."""
-    if turned.any():
-        space.element.Tt_apply(coefficients.reshape(-1), turned, coefficients.shape[2])
+    """Change an array, indexed by cell, dof and time, to the reference basis."""
+    _transform(space, coefficients, turned, "Tt_apply")
 
 
 def from_reference(space: fem.FunctionSpace, coefficients: Array, turned: Orientations) -> None:
     """Undo `to_reference`."""
-    if turned.any():
-        space.element.Tt_inv_apply(coefficients.reshape(-1), turned, coefficients.shape[2])
+    _transform(space, coefficients, turned, "Tt_inv_apply")
+
+
+def _transform(
+    space: fem.FunctionSpace, coefficients: Array, turned: Orientations, method: str
+) -> None:
+    if not space.element.needs_dof_transformations or not turned.any():
+        return
+    if space.ufl_element().is_mixed:  # DOLFINx crashes if asked to transform one of these whole.
+        ends = np.cumsum([part.dim for part in space.ufl_element().sub_elements])
+        for index, part in enumerate(np.split(coefficients, ends[:-1], axis=1)):
+            _transform(space.sub(index), part, turned, method)
+    else:
+        flat = coefficients.flatten()
+        getattr(space.element, method)(flat, turned, coefficients.shape[2])
+        coefficients[:] = flat.reshape(coefficients.shape)

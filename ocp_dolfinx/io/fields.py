@@ -14,7 +14,7 @@ from ..result import Result
 from ..series import Series
 from .atomic import PathLike, replacing, reporting
 from .patches import Evaluator, Patches, amplitudes_of, parts_of, patches_of
-from .vtkhdf import Piece, write_vtkhdf
+from .vtkhdf import Piece, remove_vtkhdf, write_vtkhdf
 
 # VTK's linear and Lagrange cell types.
 _VTK_TYPES = {
@@ -32,18 +32,22 @@ def export(result: Result, folder: PathLike) -> list[Path]:
 
     Each rank writes its own cells. Amplitudes have no mesh, and are written as CSV.
     """
-    paths = []
+    paths, comm = [], result.state.space.mesh.comm
     for field in ("state", "adjoint", "control", "active"):
-        series = getattr(result, field)
+        series, stem = getattr(result, field), Path(folder) / field
+        with together(comm), reporting(stem):
+            if comm.rank == 0:  # An earlier export must not be mixed with this one.
+                stem.with_suffix(".csv").unlink(missing_ok=True)
+                remove_vtkhdf(stem.with_suffix(".vtkhdf"))
         if series is None:
             continue
         if series.space.ufl_element().is_real:
-            paths.append(Path(folder) / f"{field}.csv")
+            paths.append(stem.with_suffix(".csv"))
             _write_amplitudes(paths[-1], series)
         else:
-            paths.append(Path(folder) / f"{field}.vtkhdf")
+            paths.append(stem.with_suffix(".vtkhdf"))
             piece = _piece(series, marks=field == "active")
-            write_vtkhdf(series.space.mesh.comm, paths[-1], piece, series.times, series.values)
+            write_vtkhdf(comm, paths[-1], piece, series.times, series.values)
     return paths
 
 

@@ -27,9 +27,12 @@ def draw_curve(plotter: Any, scene: Scene) -> Callable[[int], None]:
     else:
         heights = scene.values[:, scene.sheet.cells, 0]
         chart = _chart(plotter, "x", ends, "", _padded(heights))
-    # One line from left to right, upright where the field jumps.
-    order = np.lexsort([np.repeat(segments.mean(axis=1), 2), segments.ravel().round(14)])
+    # One line from left to right, upright where the field jumps and broken outside its support.
+    rows = np.argsort(segments.mean(axis=1))
+    order = (2 * rows[:, None] + np.argsort(segments[rows], axis=1)).ravel()
     x, heights = segments.ravel()[order], heights.reshape(len(heights), -1)[:, order]
+    gaps = 2 + 2 * np.flatnonzero(x[2::2] - x[1:-1:2] > 1e-9 * np.ptp(ends))
+    x, heights = np.insert(x, gaps, np.nan), np.insert(heights, gaps, np.nan, axis=1)
     line = chart.line(x, heights[0], color=LINE_COLOURS[0], width=2)
     return lambda frame: line.update(x, heights[frame])
 
@@ -45,10 +48,10 @@ def draw_traces(plotter: Any, traces: Traces) -> None:
         for index, height in enumerate(heights):
             mark = int(values[0, index]) + 1 if traces.are_marks else None
             colour = LINE_COLOURS[0] if mark is None else MARK_COLOURS[mark]
-            chart.area([index - 0.35, index + 0.35], [height, height], [0, 0], color=colour)
+            _add_blocks(chart, np.array([[index - 0.35, index + 0.35]]), 0.0, height, colour)
         _name_ticks(chart.x_axis, labels, 6)
         if traces.are_marks:
-            chart.y_axis.visible = False
+            chart.y_axis.ticks_visible = chart.y_axis.tick_labels_visible = False
             add_legend(plotter, values)
     elif traces.are_marks:
         cuts = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
@@ -77,19 +80,25 @@ def _draw_strips(
     _name_ticks(chart.y_axis, labels, _MOST_LABELS)
     add_legend(plotter, marks)
     order = np.argsort(spans.mean(axis=1))
-    x = np.repeat(np.sort(spans[order], axis=1).ravel(), 2)
+    spans = np.sort(spans[order], axis=1)
 
     def show(frame: int) -> None:
         for plot in list(chart.plots()):
             chart.remove_plot(plot)
         for row, column in enumerate(marks[frame, order].T):
             for mark in np.unique(column):
-                half = np.outer(column == mark, (0, 0.35, 0.35, 0)).ravel()
-                strip = chart.area(x, row + half, row - half, color=MARK_COLOURS[int(mark) + 1])
-                strip.pen.style = None
+                colour = MARK_COLOURS[int(mark) + 1]
+                _add_blocks(chart, spans[column == mark], row - 0.35, row + 0.35, colour)
 
     show(0)
     return show
+
+
+def _add_blocks(chart: Any, spans: Array, bottom: float, top: float, colour: str) -> None:
+    """Rectangles over sorted spans, as one area that has no height between them."""
+    tops = np.tile((bottom, top, top, bottom), len(spans))
+    area = chart.area(np.repeat(spans.ravel(), 2), tops, np.full_like(tops, bottom), color=colour)
+    area.pen.style = None
 
 
 def _chart(

@@ -66,13 +66,11 @@ def add_axes(plotter: Any, box: Array, ranges: Array, direction: Array, is_raise
     for axis in range(2 if is_flat else 3):
         start, outward = np.zeros(3), np.zeros(3)
         if axis < 2:
-            across, side = 1 - axis, near[1 - axis]
-            start[2] = box[2] * (direction[2] < 0)
+            across = 1 - axis
+            start[across], start[2] = box[across] * near[across], box[2] * (direction[2] < 0)
+            outward[across] = 1 if near[across] else -1
         else:  # The upright edge on the left.
-            across, side = 0, near[1]
-            start[1] = box[1] * (not near[0])
-        start[across], outward[across] = box[across] * side, 1 if side else -1
-        if axis == 2:
+            start[:2] = box[:2] * (near[1], not near[0])
             outward = np.array([direction[1], -direction[0], 0]) / np.hypot(*direction[:2])
         low, high = ranges[axis]
         if high == low:
@@ -87,19 +85,25 @@ def add_axes(plotter: Any, box: Array, ranges: Array, direction: Array, is_raise
             text = _add_text(plotter, _number(value, low, high), "World", place + reach * outward)
             if axis == 2 or (is_flat and axis == 1):
                 text.prop.SetJustificationToRight()
+                if axis == 2 and value - low < 0.05 * (high - low):  # clear of the other axis
+                    text.prop.SetVerticalJustificationToBottom()
             else:
                 text.prop.SetJustificationToCentered()
         if axis < 2 or not is_raised:
             place = (
-                start + along / 2 + (reach + (0.055 + 0.045 * axis if is_flat else 0.11)) * outward
+                start
+                + along / 2
+                + (reach + (0.055 + 0.045 * axis if is_flat else 0.11 + 0.03 * axis)) * outward
             )
-            _add_text(plotter, "xyz"[axis], "World", place, 14).prop.SetJustificationToCentered()
+            _add_text(
+                plotter, "x" + "₁₂₃"[axis], "World", place, 14
+            ).prop.SetJustificationToCentered()
     lines = pv.line_segments_from_points(np.array(segments))
     plotter.add_mesh(lines, color=INK, line_width=1, lighting=False)
 
 
 def _ticks(low: float, high: float, count: int) -> Array:
-    ticks = MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+    ticks = np.array(MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
     return ticks[np.abs(ticks - (low + high) / 2) < 0.500001 * (high - low)]
 
 

@@ -9,9 +9,18 @@ import pyvista as pv
 from ..parallel import Array
 from .lettering import add_axes, add_legend, add_scale
 from .scenes import Scene, Sheet
-from .style import INK, MARK_COLOURS, PANEL_SIZE, PAPER, colour_scale, value_range
+from .style import (
+    GREY,
+    INK,
+    MARK_COLOURS,
+    PALE_COLOURS,
+    PANEL_SIZE,
+    PAPER,
+    colour_scale,
+    value_range,
+)
 
-_BANDS = 12
+_BANDS = 13  # Odd, so that rounding errors around zero make no contours.
 _MOST_OUTLINED_CELLS = 2500
 _VTK_TYPES = {(1, 2): 3, (2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 8): 12}
 
@@ -44,7 +53,7 @@ class Panel:
         self._add_field()
         self._add_lines()
         if scene.kind == "vector":
-            self._add(self._arrows, color="white", lighting=not self._is_flat, ambient=0.4)
+            self._add(self._arrows, color=INK, lighting=False)
         self._add_domain()
         self._add_axes()
         self._aim()
@@ -100,19 +109,25 @@ class Panel:
         scene = self._scene
         looks: dict[str, Any] = {"line_width": 7, "lighting": False}
         if self._is_raised or (scene.dimension == 3 and scene.sheet.dim > 1):
-            looks.update(lighting=True, ambient=0.45, diffuse=0.6)
+            looks.update(lighting=True, ambient=0.55, diffuse=0.5)
         if scene.kind == "mesh":
-            self._add(self._field, color=PAPER if scene.sheet.dim > 1 else INK, **looks)
+            actor = self._add(self._field, color=PAPER if scene.sheet.dim > 1 else INK, **looks)
         elif scene.kind == "marks":
             colours = list(MARK_COLOURS)
-            self._add(self._field, scalars="value", cmap=colours, clim=(-1.5, 2.5), **looks)
+            actor = self._add(self._field, scalars="value", cmap=colours, clim=(-1.5, 2.5), **looks)
             add_legend(self._plotter, self._scalars)
         else:
             looks |= colour_scale(self._scalars)
-            self._levels = np.linspace(*looks["clim"], _BANDS + 1)[1:-1]
-            colours = _BANDS if self._has_contours else 256
-            actor = self._add(self._field, scalars="value", n_colors=colours, **looks)
-            add_scale(self._plotter, actor.mapper, looks["clim"])
+            if scene.kind == "vector":
+                looks["cmap"] = PALE_COLOURS
+            low, high = looks["clim"]
+            self._levels = np.linspace(low, high, _BANDS + 1)[1:-1]
+            shades = _BANDS if self._has_contours else 256
+            actor = self._add(self._field, scalars="value", n_colors=shades, **looks)
+            add_scale(self._plotter, actor.mapper, (low, high))
+        # Lines lie in the surface, and would otherwise be half hidden by it.
+        actor.mapper.SetResolveCoincidentTopologyToPolygonOffset()
+        actor.mapper.SetRelativeCoincidentTopologyPolygonOffsetParameters(1.5, 2)
 
     @property
     def _has_contours(self) -> bool:
@@ -121,19 +136,13 @@ class Panel:
         return varies and scene.sheet.dim > 1 and not self._is_raised
 
     def _add_lines(self) -> None:
-        scene, looks = self._scene, {"color": INK, "lighting": False}
+        scene, looks = self._scene, {"line_width": 1, "lighting": False}
         if self._has_contours:
-            lines = self._add(self._contours, line_width=1, **looks)
+            self._add(self._contours, color=INK, **looks)
         elif scene.sheet.dim == 2 and scene.kind != "vector":
             if scene.kind != "mesh" and scene.sheet.mesh_cells > _MOST_OUTLINED_CELLS:
                 return
-            width = 1 if scene.kind == "mesh" else 0.5
-            lines = self._add(self._edges, line_width=width, **looks)
-        else:
-            return
-        # Lines lie in the surface, and would otherwise be half hidden by it.
-        lines.mapper.SetResolveCoincidentTopologyToPolygonOffset()
-        lines.mapper.SetRelativeCoincidentTopologyLineOffsetParameters(0, -40)
+            self._add(self._edges, color=INK if scene.kind == "mesh" else GREY, **looks)
 
     def _edges(self, frame: int) -> Any:
         return _segments(self._lifted(frame), self._scene.sheet.edges)
@@ -163,7 +172,7 @@ class Panel:
         boundary = self._scene.boundary
         if not boundary.mesh_cells or boundary.dim == 0:
             return
-        points, looks = self._scaled(boundary.points), {"color": "#6b7480", "lighting": False}
+        points, looks = self._scaled(boundary.points), {"color": GREY, "lighting": False}
         if boundary.dim == 1:
             points[:, 2] += self._height(0.0) if self._is_raised else -1e-3 * self._is_flat
             self._plotter.add_mesh(_segments(points, boundary.cells), line_width=1.5, **looks)
@@ -191,8 +200,9 @@ class Panel:
         scene = self._scene
         if scene.focus is None:  # Face the support.
             towards = self._points.mean(axis=0) - self._box / 2
-        else:  # Face the largest parts of the slices.
+        else:  # Face the largest parts of the slices, from above.
             towards = self._points.min(0) + self._points.max(0) - 2 * self._scaled(scene.focus)
+            towards[2] = 0
         signs = np.where(np.abs(towards) > 0.05 * self._box, np.sign(towards), (1, -1, 1))
         return signs * (0.7, 1.0, 0.62)
 

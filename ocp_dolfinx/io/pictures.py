@@ -119,8 +119,9 @@ def _best_frame(result: Result, field: str) -> int:
 
 def _views(result: Result, field: str, frames: list[int], style: str) -> list[View]:
     series, views = _series(result, field), []
-    for scene in field_scenes(series, frames, marks=field == "active"):
-        title = f"{field} {scene.name}".replace("active active", "active set")
+    kind, marks_on = ("active set of", result.control) if field == "active" else (field, None)
+    for scene in field_scenes(series, frames, marks_on=marks_on):
+        title = f"{kind} {scene.name}"
         warning = "" if result.converged else " (not converged)"
         moments, styles = [""], _STYLES["contour"]
         if isinstance(scene, Scene):

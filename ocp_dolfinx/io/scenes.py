@@ -1,7 +1,7 @@
 """What a picture shows, as arrays gathered on rank 0. All functions are collective."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -73,10 +73,15 @@ def sizes_over_time(series: Series) -> Array:
 
 
 def field_scenes(
-    series: Series, frames: Sequence[int], *, marks: bool = False
+    series: Series, frames: Sequence[int], *, marks_on: Series | None = None
 ) -> list[Scene | Traces]:
-    """One for each scalar or vector in the field. Only rank 0's have any content."""
-    space, mesh = series.space, series.space.mesh
+    """One for each scalar or vector in the field. Only rank 0's have any content.
+
+    An active set is marks on a control, and is named and sliced as that control is.
+    """
+    space, mesh, marks = series.space, series.space.mesh, marks_on is not None
+    shown = series if marks_on is None else marks_on
+    series = replace(series, name=shown.name)
     if space.ufl_element().is_real:
         values = amplitudes_of(series)
         labels = [f"{series.name}[{index}]" for index in range(values.shape[1])]
@@ -85,7 +90,7 @@ def field_scenes(
     if patches.dim == 0:
         return _end_point_traces(series, patches, marks)
     if patches.dim == 3:
-        focus = _focus(series, patches, frames)
+        focus = _focus(shown, patches, frames)
         corners = patches.coordinates(lattice(patches.shape, mesh.geometry.cmaps[0].degree).points)
         margin = 0.25 * np.ptp(corners, axis=1) * (mesh.geometry.cmaps[0].degree > 1)
         near = (corners.min(axis=1) - margin <= focus) & (focus <= corners.max(axis=1) + margin)

@@ -20,7 +20,7 @@ from .archive import Archive, put
 from .cell_dofs import cell_dofs, from_reference, orientations, to_reference
 from .stored_element import describe, in_words
 
-_VALUES_PER_BATCH = 2**20
+_VALUES_PER_BATCH = 2**18
 _VALUES_PER_CHUNK = 2**15
 
 

@@ -3,13 +3,19 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
 
 from ..parallel import Array
 
 PANEL_SIZE = (560, 460)
 INK = "#1c2430"
+GREY = "#5d6672"
 PAPER = "#f1f2f4"
 LINE_COLOURS = ("#1f77b4", "#e6730b", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#d45cb0")
+# Dark arrows show on all of these.
+PALE_COLOURS = LinearSegmentedColormap.from_list(
+    "pale", ["#ffffe5", "#b8e2b4", "#4fb3c9", "#4a86d0"]
+)
 # Indexed by a mark plus one.
 MARK_COLOURS = ("#3b75af", "#e4e6e9", "#d1493f", "#f0c04a")
 MARK_LABELS = ("at lower bound", "free", "at upper bound", "held at zero")

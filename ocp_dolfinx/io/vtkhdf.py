@@ -30,14 +30,11 @@ class Piece:
 
 
 def write_vtkhdf(comm: MPI.Comm, path: Path, piece: Piece, times: Array, rows: Array) -> None:
-    """Collective."""
+    """There must be no file at `path` yet, as it would show the new pieces. Collective."""
     import h5py
 
     counts = np.array(comm.allgather((len(piece.points), len(piece.cells), piece.cells.size)))
     start, folder = counts[: comm.rank].sum(axis=0), path.with_suffix(".pieces")
-    with together(comm), reporting(path):
-        if comm.rank == 0:
-            _remove(path, folder)
     layout: Layout = {}
     with together(comm), reporting(path):
         if comm.size > 1:
@@ -56,9 +53,10 @@ def write_vtkhdf(comm: MPI.Comm, path: Path, piece: Piece, times: Array, rows: A
                 _write_outline(root, counts.sum(axis=0), times)
 
 
-def _remove(path: Path, folder: Path) -> None:
-    """An earlier main file must never be seen with new pieces."""
+def remove_vtkhdf(path: Path) -> None:
+    """Remove a main file and its pieces, if there are any. Not collective."""
     path.unlink(missing_ok=True)
+    folder = path.with_suffix(".pieces")
     for earlier in folder.glob("*.h5"):
         if earlier.stem.isdecimal():
             earlier.unlink()
@@ -105,8 +103,8 @@ def _join(root: Any, layouts: list[Layout], folder: str, steps: int) -> None:
                 corner, (repeats, *ones), stride=(sum(sizes), *rest), block=(sizes[rank], *rest)
             )
             source = h5s.create_simple(layouts[rank][key][0])
-            name = key.replace("%", "%%").encode()  # HDF5 reads it as a pattern.
-            properties.set_virtual(whole, f"{folder}/{rank}.h5".encode(), name, source)
+            escaped = key.replace("%", "%%").encode()  # HDF5 reads it as a pattern.
+            properties.set_virtual(whole, f"{folder}/{rank}.h5".encode(), escaped, source)
         kind, _, name = key.rpartition("/")
         parent = root.require_group(kind) if kind else root
         h5d.create(parent.id, name.encode(), h5t.py_create(dtype), whole, dcpl=properties)
