@@ -29,7 +29,7 @@ def boundary_heating(mesh, steps=30, power=400.0, target=100.0):
         residual=conductivity * inner(grad(T), grad(v)) * dx
         + loss * (T - ambient) * v * ds
         - flux * v * heater,
-        cost=1e-3 * miss**2 * dx + 1e-14 * flux**2 * heater,
+        cost=1e-3 * miss**2 * dx + 1e-12 * flux**2 * heater,
         final_cost=miss**2 * dx,
         admissible=[ocp.Box(0, 1.5e5), ocp.Budget(upper=power)],
         time=ocp.Evolution(

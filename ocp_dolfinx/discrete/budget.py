@@ -9,6 +9,8 @@ from ..errors import SolveError
 from ..parallel import Array, total
 from .metric import Metric
 
+type Pointwise = Callable[[Array], tuple[Array, np.ndarray | None]]
+
 _MOST_ITERATIONS = 300
 
 
@@ -35,40 +37,40 @@ class Limits:
         return total(self.metric.comm, by_row).reshape(-1, 1)
 
     def enforce(
-        self, point: Array, pointwise: Callable[[Array], tuple[Array, np.ndarray | None]]
-    ) -> tuple[Array, np.ndarray | None, np.ndarray]:
-        """Shift `point` until `pointwise` of it is within the limits.
+        self, point: Array, pointwise: Pointwise, guess: Array | None = None
+    ) -> tuple[Array, np.ndarray | None, Array]:
+        """Shift `point` as little as it takes for `pointwise` of it to be within the limits.
 
         `pointwise` gives the nearest point under the other constraints, and where it is free.
-        Returns both, and which limits bind. The integral rises piecewise linearly with the shift,
-        so Newton's method ends after a few steps; bisection keeps it safe.
+        Returns both, and the shift, which is zero where no limit binds. The integral rises
+        piecewise linearly with the shift, so Newton's method ends after a few steps from `guess`;
+        bisection keeps it safe.
         """
-        result, free = pointwise(point)
-        value = self.integrals(result)
-        target = np.clip(value, self.least, self.most)
-        binding = (target != value) | (self.least == self.most)
-        if not binding.any():
-            return result, free, binding
         direction, volumes = self.direction, self.metric.volumes
         gains = direction * volumes
         steepest = self.summed(np.full(len(point), gains.sum()))
-        shift = np.zeros_like(value)
+        shift = np.zeros_like(steepest) if guess is None else guess
         below, above = shift - np.inf, shift + np.inf
         for _ in range(_MOST_ITERATIONS):
-            gap = target - value
+            result, free = pointwise(point + shift * direction if shift.any() else point)
+            value = self.integrals(result)
+            # Complementarity as one rising function: either the shift is zero or a limit is met.
+            unshifted = value - shift * steepest
+            target = np.clip(unshifted, self.least, self.most)
+            gap, is_slack = target - value, target == unshifted
+            if not (gap.any() or shift.any()):
+                return result, free, shift
             size = self.summed(np.abs(result) @ np.abs(volumes))
-            below, above = np.where(gap > 0, shift, below), np.where(gap < 0, shift, above)
             slope = steepest if free is None else self.summed(free @ gains)
+            below, above = np.where(gap > 0, shift, below), np.where(gap < 0, shift, above)
             with np.errstate(divide="ignore", invalid="ignore"):
-                newton = shift + gap / slope
-                widened = 4 * shift + gap / steepest
+                newton = np.where(is_slack, 0.0, shift + gap / slope)
+                widened = shift + np.sign(gap) * 3 * np.abs(shift) + gap / steepest
                 fallback = np.where(np.isfinite(above - below), (below + above) / 2, widened)
             proposal = np.where((below < newton) & (newton < above), newton, fallback)
             # The last two cases mean that the shift has no digits left to change.
             done = (np.abs(gap) <= 1e-14 * size) | (newton == shift) | (proposal == shift)
             if done.all():
-                return result, free, binding
+                return result, free, shift
             shift = np.where(done, shift, proposal)
-            result, free = pointwise(point + shift * direction)
-            value = self.integrals(result)
         raise SolveError("the projection onto the integral bound did not converge")

@@ -61,23 +61,24 @@ class FeasibleSet:
         root = (metric.spread / LEAST_EIGENVALUE) ** 0.5
         momentum, stride = (root - 1) / (root + 1), -1 / (metric.spread * metric.scaling)
         slope, previous, ahead = derivative / curvature, control, control
+        shift = None
         for _ in range(_MOST_ITERATIONS):
             moved = metric.apply(ahead - control)
             moved += slope
             moved *= stride
             moved += ahead
-            face = self.nearest(moved, curvature * metric.spread)
+            face = self.nearest(moved, curvature * metric.spread, shift)
             sizes = [self._size(face.point - other) for other in (ahead, control)]
             if not sizes[0] > accuracy * sizes[1] + 1e-15 * self._size(moved):
                 return face
             ahead = face.point - previous
             ahead *= momentum
             ahead += face.point
-            previous = face.point
+            previous, shift = face.point, face.shift
         raise SolveError("the projection onto the admissible set did not converge")
 
-    def nearest(self, point: Array, curvature: float = 1.0) -> "Face":
-        """The proximal map in the diagonal of the metric."""
+    def nearest(self, point: Array, curvature: float = 1.0, shift: Array | None = None) -> "Face":
+        """The proximal map in the diagonal of the metric. `shift` guesses the limits' effect."""
         threshold = self.sparsity / curvature * self.metric.volumes / self.metric.diagonal
 
         def pointwise(values: Array) -> tuple[Array, Mask | None]:
@@ -92,9 +93,8 @@ class FeasibleSet:
             ), inside if free is None else inside & free
 
         if self.limits is None:
-            return Face(self, *pointwise(point), None)
-        result, free, binding = self.limits.enforce(point, pointwise)
-        return Face(self, result, free, binding if binding.any() else None)
+            return Face(self, *pointwise(point))
+        return Face(self, *self.limits.enforce(point, pointwise, shift))
 
     def _size(self, values: Array) -> float:
         return dot(self.metric.comm, values, values) ** 0.5
@@ -104,14 +104,23 @@ class FeasibleSet:
 class Face:
     """The flat piece of the set around `point`, on which the penalty is linear.
 
-    `free` marks the unknowns that may move, and `binding` the limits that hold with equality;
-    None stands for all and for none.
+    `free` marks the unknowns that may move, or is None if all may. `shift` is what the limits
+    added on the way to the point: their multipliers, scaled.
     """
 
     owner: FeasibleSet
     point: Array
-    free: Mask | None
-    binding: Mask | None
+    free: Mask | None = None
+    shift: Array | None = None
+
+    @cached_property
+    def binding(self) -> Mask | None:
+        """The limits that hold with equality; None if there are none."""
+        limits = self.owner.limits
+        if self.shift is None or limits is None:
+            return None
+        binding = (self.shift != 0) | (limits.least == limits.most)
+        return binding if binding.any() else None
 
     def slope(self, derivative: Array) -> Array:
         """The derivative of cost and penalty along the face."""

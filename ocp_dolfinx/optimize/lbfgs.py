@@ -63,7 +63,7 @@ class ProjectedLBFGS(Optimizer):
         if trial.bending > 0:
             change, scale = trial.point.derivative - point.derivative, trial.bending**-0.5
             self._pairs.append(_Pair(_single(trial.step, scale), _single(change, scale)))
-            whole_space = Face(self.objective.feasible, point.control, None, None)
+            whole_space = Face(self.objective.feasible, point.control)
             self._curvature = self.metric.pair(change, whole_space.gradient(change)) / trial.bending
         else:
             self._pairs.clear()

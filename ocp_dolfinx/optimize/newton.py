@@ -1,9 +1,11 @@
 """Semismooth Newton-CG for u = P(u - J'(u) / c), with exact Hessian actions.
 
 The projection picks a face of the admissible set, conjugate gradients solve the Newton equation
-along it, and a line search on the cost makes the method global. The constant c is the Hessian's
-curvature along the first step. The textbook's c = alpha takes nearly all bounds for active while
-the iterate is far away, and cycles if alpha is small.
+along it, and a line search on the cost makes the method global. After a step that had to be cut,
+the Hessian is damped as by Levenberg and Marquardt, and whole steps make that fade.
+
+The constant c is the Hessian's curvature along the first step. With the usual c = alpha and a small
+alpha, nearly all bounds would count as active until the iterate is very close.
 """
 
 from collections.abc import Callable
@@ -22,7 +24,7 @@ _MOST_CG_ITERATIONS = 200
 class SemismoothNewton(Optimizer):
     def __init__(self, objective: ReducedProblem, alpha: float, tol: float) -> None:
         super().__init__(objective, alpha, tol)
-        self._curvature = 0.0
+        self._curvature = self._damping = 0.0
 
     def advance(self, point: Point, natural: Face, residual: float) -> Point:
         # Quadratic convergence needs the first bound; more digits than the second are wasted.
@@ -43,7 +45,12 @@ class SemismoothNewton(Optimizer):
         slope += face.restrict(hessian(face.point - point.control))
         correction = self._conjugate_gradients(hessian, face, slope, goal)
         del slope
-        return face_search(self.objective, point, face, self._curvature, correction).point
+        trial = face_search(self.objective, point, face, self._curvature, correction)
+        if trial.is_whole:
+            self._damping /= 4
+        else:
+            self._damping = max(4 * self._damping, 0.01 * self._curvature)
+        return trial.point
 
     def _conjugate_gradients(
         self, hessian: Callable[[Array], Array], face: Face, slope: Array, goal: float
@@ -53,7 +60,10 @@ class SemismoothNewton(Optimizer):
         for _ in range(_MOST_CG_ITERATIONS):
             if squared <= goal:
                 break
-            image = face.restrict(hessian(direction))
+            image = hessian(direction)
+            if self._damping:
+                image += self._damping * self.metric.apply(direction)
+            image = face.restrict(image)
             bending = self.metric.pair(image, direction)
             if bending <= 0:  # downhill without end: go some way, and let the line search judge
                 return solution + direction / self._curvature

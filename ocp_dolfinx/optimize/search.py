@@ -31,6 +31,7 @@ class Trial(NamedTuple):
     bending: float
     change: float
     accepted: bool
+    is_whole: bool = False
 
 
 def attempt(
@@ -90,8 +91,10 @@ def face_search(
     objective: Objective, point: Point, face: Face, curvature: float, correction: Array
 ) -> Trial:
     """Add a correction along the face to a projected gradient step, or as much of it as works."""
-    for _ in range(4):
+    for cuts in range(4):
         trial = attempt(objective, point, face.moved(correction))
+        if trial is not None and trial.accepted:
+            return trial._replace(is_whole=cuts == 0)
         if trial is not None and not trial.accepted and trial.bending > 0:
             # The minimum of the parabola along the step. A very short one gains too little.
             share = min(0.5 - trial.change / trial.bending, 0.5)
