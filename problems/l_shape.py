@@ -42,17 +42,17 @@ def l_shape(mesh, degree=1):
     angle = ufl.atan2(-x[0] - x[1], x[1] - x[0]) + 3 * pi / 4
     harmonic = inner(x, x) ** (1 / 3) * sin(2 * angle / 3)
     cutoff = (1 - x[0] ** 2) * (1 - x[1] ** 2)
-    y_ = p_ = cutoff * harmonic
+    y_, p_ = harmonic, cutoff * harmonic
     # Without the harmonic factor's own Laplacian the data are bounded, and easy to integrate.
     laplacian = div(grad(cutoff)) * harmonic + 2 * inner(grad(cutoff), grad(harmonic))
     u_ = max_value(-BOUND, min_value(BOUND, -p_))
-    f, y_d = -laplacian - u_, y_ + laplacian
+    f, y_d = -u_, y_ + laplacian
     problem = ocp.Problem(
         state=y,
         control=u,
         residual=(inner(grad(y), grad(v)) - (f + u) * v) * dx,
         cost=((y - y_d) ** 2 + u**2) / 2 * dx,
-        bcs=[ocp.dirichlet(V)],
+        bcs=[ocp.dirichlet(V, y_)],
         admissible=ocp.Box(-BOUND, BOUND),
     )
     return problem, lambda solution: {

@@ -27,7 +27,7 @@ from ..series import Series
 from .comparison import as_expression
 from .coverage import NO_WEIGHT
 from .sites import Evaluator, Sites, Term, cell_sides, cell_sites, owned_cells, side_facets
-from .stages import Stages, Window, summed_squares
+from .stages import Stages, Window, Windows, summed_squares
 from .strong_form import strong_form
 
 _VALUES_AT_ONCE = 2**16
@@ -74,7 +74,7 @@ class _Defect:
         measure = (ufl.ds if sites.on_sides else ufl.dx)(domain=problem.mesh)
         itself = ufl.inner(problem.control, ufl.TestFunction(control.space)) * measure
         forms = [system.split(prepared(itself, problem)), system.gradient]
-        self._by_step = stages.windows(forms, self._sampling)
+        self._by_step = Windows(stages, forms, self._sampling)
 
     def squares(self) -> Array:
         """The squared defect at each point, integrated over time."""

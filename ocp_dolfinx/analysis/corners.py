@@ -11,33 +11,32 @@ import numpy as np
 from dolfinx import la
 from dolfinx import mesh as dmesh
 
-from ..parallel import Array, largest
+from ..parallel import Array
 from .facets import Facets
-from .sites import cell_nodes, owned_cells
+from .sites import cell_nodes, owned_cells, sides_per_cell
 
 # Milder corners, like those of a polygon that stands for a round hole, are left out.
 _MILDEST_EXPONENT = 0.9
 
 
-def corner_weights(mesh: dmesh.Mesh, facets: Facets, diameters: Array) -> Array:
-    """A factor for each owned cell, 1 far from any corner. Collective."""
+def corner_weights(mesh: dmesh.Mesh, facets: Facets, diameters: Array, extent: float) -> Array:
+    """A factor for each owned cell, 1 far from any corner. `extent` is the domain's. Collective."""
     weights = np.ones(len(diameters))
     if (mesh.topology.dim, mesh.geometry.dim) != (2, 2):
         return weights
-    x, middles = mesh.geometry.x.T, cell_nodes(mesh).mean(axis=1)
-    reach = np.hypot(*(largest(mesh.comm, axis) + largest(mesh.comm, -axis) for axis in x[:2])) / 4
-    for *corner, exponent in _corners(mesh, facets):
-        distances = np.maximum(np.linalg.norm(middles - corner, axis=1), diameters)
+    points = cell_nodes(mesh)[:, : sides_per_cell(mesh)] @ np.array([1, 1j])
+    reach, middles = extent / 4, points.mean(axis=1)
+    for corner, exponent in _corners(mesh, facets, points):
+        distances = np.maximum(np.abs(middles - corner), diameters)
         weights = np.maximum(weights, (distances / reach) ** (exponent - 1))
     return weights
 
 
-def _corners(mesh: dmesh.Mesh, facets: Facets) -> Array:
-    """The two coordinates and lambda of each singular corner of the whole mesh."""
+def _corners(mesh: dmesh.Mesh, facets: Facets, points: np.ndarray) -> set[tuple[complex, float]]:
+    """The place and lambda of each singular corner. `points` has the cells' vertices as x + iy."""
     ends = np.array(basix.topology(mesh.basix_cell())[1])
     count, vertex_map = len(ends), mesh.topology.index_map(0)
     vertices = mesh.topology.connectivity(2, 0).array.reshape(-1, count)[owned_cells(mesh)]
-    points = cell_nodes(mesh)[:, :count] @ np.array([1, 1j])
     adjacent = np.array([ends[(ends == k).any(axis=1)].sum(axis=1) - k for k in range(count)])
     legs = points[:, adjacent] - points[..., None]
     angles = np.abs(np.angle(legs[..., 0] / legs[..., 1]))
@@ -52,8 +51,9 @@ def _corners(mesh: dmesh.Mesh, facets: Facets) -> Array:
     )
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
-    angle, outer, fixed = np.split(sums[vertices.ravel()], [1, 2], axis=1)
+    outer = sums[vertices, 1] > 0
+    angle, _, fixed = np.split(sums[vertices[outer]], [1, 2], axis=1)
     exponents = (np.pi / angle * np.where(fixed == 1, 0.5, 1)).min(axis=1)
-    singular = (outer[:, 0] > 0) & (exponents < _MILDEST_EXPONENT - 1e-9)
-    found = np.column_stack([points.real.ravel(), points.imag.ravel(), exponents])[singular]
-    return np.unique(np.vstack(mesh.comm.allgather(found)), axis=0)
+    singular = exponents < _MILDEST_EXPONENT - 1e-9
+    found = zip(points[outer][singular].tolist(), exponents[singular].tolist(), strict=True)
+    return set().union(*mesh.comm.allgather(set(found)))

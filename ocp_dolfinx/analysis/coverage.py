@@ -16,7 +16,7 @@ from ..model.problem import Problem
 from ..parallel import anywhere
 from .optimality import OptimalitySystem, joined
 from .sites import Term
-from .strong_form import test_order
+from .strong_form import argument_order
 
 NO_DIFFUSION = "each component of the state needs a second-order term with a positive coefficient"
 NO_WEIGHT = "the cost needs a term alpha u^2 with a positive alpha"
@@ -75,7 +75,7 @@ def _check_integrals(role: str, form: ufl.Form) -> None:
 def _check_equations(system: OptimalitySystem) -> None:
     for name, parts in (("state", system.state), ("adjoint", system.adjoint)):
         for integral in joined(*parts).integrals():
-            order = test_order(integral.integrand())
+            order = argument_order(integral.integrand())
             if order > 1:
                 refuse(f"the {name} equation has second derivatives of the test function")
             if order and integral.integral_type() != "cell":
@@ -83,7 +83,7 @@ def _check_equations(system: OptimalitySystem) -> None:
     _check_positive(system, system.diffusion, system.components, NO_DIFFUSION)
     if not system.final.empty():
         for integral in joined(system.final, system.mass).integrals():
-            if integral.integral_type() != "cell" or test_order(integral.integrand()):
+            if integral.integral_type() != "cell" or argument_order(integral.integrand()):
                 refuse(
                     "derivatives or boundary integrals in the final_cost or its mass form put the "
                     "adjoint's final value outside L2"
@@ -94,7 +94,7 @@ def _check_equations(system: OptimalitySystem) -> None:
 def _check_control(system: OptimalitySystem) -> None:
     problem = system.problem
     integrals = joined(*system.gradient).integrals()
-    if any(test_order(integral.integrand()) for integral in integrals):
+    if any(argument_order(integral.integrand()) for integral in integrals):
         refuse("the forms contain derivatives of the control")
     if len({i.integral_type() for i in integrals}) > 1 or len(control_regions(problem)) > 1:
         refuse("the control appears both in cells and on the boundary")

@@ -2,11 +2,13 @@
 
 import numpy as np
 import scipy.sparse
+import ufl
 from dolfinx import la
 
+from ..discrete.clock import Clock
 from ..model.problem import Problem
 from ..parallel import Array
-from .sites import cell_sides, owned_cells, side_facets
+from .sites import Evaluator, Sites, Term, cell_sides, owned_cells, side_facets
 
 # Both sides of a facet sort their points along this direction, which no mesh is aligned with.
 _SKEW = np.array([1.0, np.e / 7, np.pi / 23])
@@ -15,7 +17,7 @@ _SKEW = np.array([1.0, np.e / 7, np.pi / 23])
 class Facets:
     """Each quadrature point of each local facet has a slot. `slots` holds those of the sides.
 
-    Sums go through the facets' owners, so the mesh needs no ghost cells. All methods are collective.
+    Sums go through the facets' owners, so the mesh needs no ghost cells. Collective.
     """
 
     def __init__(self, problem: Problem, degree: int) -> None:
@@ -24,8 +26,8 @@ class Facets:
         self._map = mesh.topology.index_map(mesh.topology.dim - 1)
         self._vectors: dict[int, la.Vector] = {}
         _, self._points, axes = self.sides.positions.shape
-        ranks = np.argsort(np.argsort(self.sides.positions @ _SKEW[:axes], axis=1), axis=1)
-        self.slots = facets[:, None] * self._points + ranks
+        self._first_slots = facets[:, None] * self._points
+        self.slots = self._first_slots + _ranks(self.sides.positions)
         self.count = (self._map.size_local + self._map.num_ghosts) * self._points
         normals = self.sides.normals.ravel()
         self._outflow = scipy.sparse.csc_array(
@@ -35,6 +37,13 @@ class Facets:
         self.neighbours = self.summed(np.ones((len(facets), 1)))[:, 0]
         self.outer = self.neighbours == 1
         self.fixed = _fixed_sides(problem) & self.outer[:, None]
+
+    def slots_of(self, sites: Sites) -> np.ndarray:
+        """The slots of the values that an expression gives on sides; DOLFINx orders them anew."""
+        x = ufl.SpatialCoordinate(sites.mesh)
+        terms = [Term(axis, x[axis]) for axis in range(len(x))]
+        positions = Evaluator(terms, len(x), sites, Clock(None))(0.0)
+        return self._first_slots[sites.numbers] + _ranks(positions)
 
     def outflow(self, fluxes: Array, columns: int) -> Array:
         """This rank's normal fluxes by slot, from values by side, point, axis and column."""
@@ -56,9 +65,13 @@ class Facets:
     def summed(self, by_side: Array) -> Array:
         """For each side, the sum of the rows of all sides of its facet."""
         values = np.zeros((self.count, by_side.shape[1]))
-        first = self.slots.min(axis=1)
+        first = self._first_slots[:, 0]
         np.add.at(values, first, by_side)
         return self.shared(values)[first]
+
+
+def _ranks(positions: Array) -> np.ndarray:
+    return np.argsort(np.argsort(positions @ _SKEW[: positions.shape[2]], axis=1), axis=1)
 
 
 def _fixed_sides(problem: Problem) -> np.ndarray:

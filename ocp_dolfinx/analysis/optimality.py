@@ -8,6 +8,7 @@ from ..discrete.projection import degree_of
 from ..discrete.symbolic import Parts, derivative, map_form, split, tested_with
 from ..model.data import varies
 from ..model.problem import Problem
+from .placeholders import Placeholders
 from .strong_form import diagonal
 
 
@@ -37,32 +38,36 @@ class OptimalitySystem:
         self.unknowns = (y, u, self.p, self.y_t, self.p_t)
         self.components, self.axes = space.value_size, problem.mesh.geometry.dim
 
-        residual, cost = prepared(problem.residual, problem), prepared(problem.cost, problem)
-        self.mass = self.final = ufl.Form([])
-        if problem.time is not None:
-            self.mass = prepared(mass_form(problem), problem)
-        if problem.final_cost is not None:
-            self.final = derivative(prepared(problem.final_cost, problem), y)
         named = [
-            i.metadata().get("quadrature_degree", 0) for i in joined(residual, cost).integrals()
+            integral.metadata().get("quadrature_degree", 0)
+            for integral in joined(problem.residual, problem.cost).integrals()
         ]
         self.degree: int = max(2 * degree_of(space) + 2, *named)
 
-        # Data can be long expressions, so they are set aside before anything is differentiated.
-        load, linear, rest = self.split(residual)
-        operator, by_control = joined(linear, rest), derivative(cost, u)
-        inertia = self.mass if self.mass.empty() else ufl.replace(self.mass, {y: self.y_t})
-        self.state = Parts(load, joined(linear, inertia), rest)
-        paired = tested_with(operator, self.p)
-        pulled = joined(derivative(cost, y), self.transposed_mass(self.p_t))
-        self.adjoint = self.split(joined(derivative(paired, y), negated(pulled)))
-        self.gradient = self.split(joined(by_control, negated(derivative(paired, u))))
+        self.mass = self.final = inertia = ufl.Form([])
+        if problem.time is not None:
+            self.mass = prepared(mass_form(problem), problem)
+            inertia = ufl.replace(self.mass, {y: self.y_t})
+        if problem.final_cost is not None:
+            self.final = derivative(prepared(problem.final_cost, problem), y)
 
-        self.jacobian = derivative(operator, y)
-        in_cells = ufl.Form(self.jacobian.integrals_by_type("cell"))
-        self.diffusion = diagonal(in_cells, self.components, self.axes)
+        data = Placeholders(self.unknowns, problem.mesh.ufl_domain())
+        residual, cost = (prepared(data.hide(f), problem) for f in (problem.residual, problem.cost))
+        paired, by_control = tested_with(residual, self.p), derivative(cost, u)
+        pulled = joined(derivative(cost, y), self.transposed_mass(self.p_t))
+        self.state, self.adjoint, self.gradient = (
+            self.split(data.restore(form))
+            for form in (
+                joined(inertia, residual),
+                joined(derivative(paired, y), negated(pulled)),
+                joined(by_control, negated(derivative(paired, u))),
+            )
+        )
+
+        jacobian = derivative(ufl.Form(residual.integrals_by_type("cell")), y)
+        self.diffusion = diagonal(data.restore(jacobian), self.components, self.axes)
         self.capacity = diagonal(derivative(self.mass, y), self.components)
-        self.weight = diagonal(derivative(by_control, u), u.function_space.value_size)
+        self.weight = diagonal(data.restore(derivative(by_control, u)), u.function_space.value_size)
 
     def split(self, form: ufl.Form) -> Parts[ufl.Form]:
         time = self.problem.time.t if self.problem.time else None

@@ -6,6 +6,7 @@ On a cell K of diameter h, for elements of degree k and the diffusion coefficien
 
 where R is the strong residual, and J is the flux jump, shared between two cells, or the residual
 of the natural boundary condition. The factor stands in for the constant of the theorems.
+Corners and interfaces, where solutions are less regular, raise it.
 """
 
 from collections.abc import Callable
@@ -14,12 +15,13 @@ import numpy as np
 import ufl
 
 from ..discrete.projection import degree_of
-from ..parallel import Array
+from ..parallel import Array, largest
 from .corners import corner_weights
 from .coverage import NO_DIFFUSION
 from .facets import Facets
+from .interfaces import interface_weights
 from .sites import Evaluator, Sites, owned_cells
-from .stages import Stages, summed_squares
+from .stages import Stages, Windows, summed_squares
 from .strong_form import strong_form
 
 
@@ -29,7 +31,7 @@ def residual_squares(stages: Stages, sites: Sites) -> dict[str, Array]:
     residuals = _Residuals(stages, sites)
     values, rates = np.zeros(residuals.width), np.zeros(residuals.width)
     gaps, last = np.diff(clock.stage_times), None
-    for steps, mixing, basis in stages.windows([system.state, system.adjoint], residuals.sampling):
+    for steps, mixing, basis in Windows(stages, [system.state, system.adjoint], residuals.sampling):
         values += summed_squares(clock.lengths[steps], mixing, basis)
         if len(mixing) > 1:
             within = gaps[steps.start : steps.stop - 1]
@@ -51,12 +53,15 @@ class _Residuals:
         self._system, self._clock, self._sites = stages.system, stages.clock, sites
         problem, components = stages.system.problem, stages.system.components
         mesh, degree = problem.mesh, degree_of(problem.state.function_space)
-        facets = self._facets = Facets(problem, 2 * degree + 2)
+        facets = self._facets = Facets(problem, 2 * degree)
         self._columns = 2 * components
         self.width = (sites.weights.size + facets.count) * self._columns
 
         h, cells = mesh.h(mesh.topology.dim, owned_cells(mesh)), facets.sides.sites.cells
-        size = (corner_weights(mesh, facets, h) * (h / (2 * np.pi * degree)) ** 2)[:, None]
+        widths = [largest(mesh.comm, x) + largest(mesh.comm, -x) for x in mesh.geometry.x.T]
+        extent = float(np.linalg.norm(widths))
+        size = corner_weights(mesh, facets, h, extent) * (h / (2 * np.pi * degree)) ** 2
+        size = size[:, None] * interface_weights(stages, sites, h / extent)
         diffusion = stages.scales(stages.system.diffusion, components, sites, NO_DIFFUSION)
         neighbours = facets.neighbours[:, None]
         across = facets.summed(diffusion[cells]) / neighbours
@@ -75,11 +80,12 @@ class _Residuals:
         fluxes = Evaluator(flux_terms, axes * columns, facets.sides.inside, self._clock)
         outer = facets.sides.sites.only(facets.outer)
         on_boundary = Evaluator(strong.boundary, columns, outer, self._clock)
+        slots = facets.slots_of(outer) if strong.boundary else None
 
         def evaluate(time: float) -> Array:
             jumps = facets.outflow(fluxes(time), columns)
-            if strong.boundary:
-                jumps[facets.slots[facets.outer]] += on_boundary(time)
+            if slots is not None:
+                jumps[slots] += on_boundary(time)
             return np.concatenate([in_cells(time).ravel(), facets.shared(jumps).ravel()])
 
         return evaluate

@@ -11,8 +11,9 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ..discrete.clock import Clock
+from ..discrete.symbolic import lowered
 from ..jit import compile_expression
-from ..model.data import data_in, is_uniform, uniform_value
+from ..model.data import data_in, is_uniform, terminals, uniform_value
 from ..parallel import Array, Indices
 
 # A coefficient may jump across a facet, so each side is read from just inside its cell.
@@ -69,9 +70,7 @@ def side_facets(mesh: dmesh.Mesh) -> Indices:
 
 def cell_sites(mesh: dmesh.Mesh, degree: int) -> Sites:
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
-    tangents = _tangents(mesh, points)
-    volumes = np.sqrt(np.linalg.det(tangents @ tangents.mT))
-    return Sites(mesh, points, owned_cells(mesh), volumes * weights)
+    return Sites(mesh, points, owned_cells(mesh), _volumes(_tangents(mesh, points)) * weights)
 
 
 class Sides(NamedTuple):
@@ -92,14 +91,14 @@ def cell_sides(mesh: dmesh.Mesh, degree: int) -> Sides:
     corners = vertices[np.array(basix.topology(cell)[-2])]
     spans = corners[:, 1:dim] - corners[:, :1]
     in_cell = (corners[:, :1] + points @ spans).reshape(-1, dim)
-    weights = np.outer(np.sqrt(np.linalg.det(spans @ spans.mT)), weights).ravel()
+    weights = np.outer(_volumes(spans), weights).ravel()
     outward = np.repeat(basix.cell.facet_outward_normals(cell), len(points), axis=0)
 
     tangents = _tangents(mesh, in_cell)
-    metric = tangents @ tangents.mT
-    normals = (outward[:, None] @ (np.linalg.inv(metric) @ tangents))[:, :, 0]
-    stretch = np.linalg.norm(normals, axis=2)
-    weights = np.sqrt(np.linalg.det(metric)) * stretch * weights
+    duals = np.linalg.solve(tangents @ tangents.mT, tangents)
+    normals = outward @ duals[:, 0] if duals.shape[1] == 1 else (outward[:, None] @ duals)[:, :, 0]
+    stretch = np.sqrt(np.einsum("cpx,cpx->cp", normals, normals))
+    weights = _volumes(tangents) * stretch * weights
     numbers = np.arange(len(cells) * len(corners), dtype=np.int32)
     shape = (len(numbers), len(points), mesh.geometry.dim)
     inset = in_cell + _INSET * (vertices.mean(axis=0) - in_cell)
@@ -114,7 +113,16 @@ def cell_sides(mesh: dmesh.Mesh, degree: int) -> Sides:
 def cell_nodes(mesh: dmesh.Mesh) -> Array:
     """The coordinates of the owned cells' nodes, vertices first."""
     geometry = mesh.geometry
-    return np.array(geometry.x[geometry.dofmaps[0][owned_cells(mesh)], : geometry.dim])
+    nodes = geometry.dofmaps[0][: len(owned_cells(mesh))]
+    return np.asarray(geometry.x[:, : geometry.dim].take(nodes, axis=0))
+
+
+def _volumes(tangents: Array) -> Array:
+    """The volumes that stacks of tangents span."""
+    if tangents.shape[-2:] == (2, 2):  # The common case, which LAPACK is slow at.
+        (a, b), (c, d) = np.moveaxis(tangents, (-2, -1), (0, 1))
+        return np.abs(a * d - b * c)
+    return np.sqrt(np.linalg.det(tangents @ tangents.mT))
 
 
 def _shape_functions(mesh: dmesh.Mesh, points: Array) -> Array:
@@ -164,6 +172,9 @@ class Evaluator:
 
     def _kernel(self, integral: ufl.Integral | None, entries: list[Any]) -> tuple[Any, ...]:
         sites, expression = self._sites, ufl.as_vector(entries)
+        # Each new `variable` has a new label, which would make the compiler miss its cache.
+        if any(isinstance(leaf, ufl.classes.Label) for leaf in terminals(expression)):
+            expression = lowered(expression)
         rows: Any = slice(None)
         if integral is not None:
             rows = np.flatnonzero(np.isin(sites.numbers, _numbers_in(integral, sites)))

@@ -5,7 +5,7 @@ unknowns are evaluated at a few mixtures of the stages, since trajectories of pa
 have a low numerical rank. If there is any other term, each stage is evaluated in turn.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import ufl
 
 from ..discrete.clock import Clock
 from ..discrete.separation import time_samples
-from ..discrete.symbolic import Parts
+from ..discrete.symbolic import Parts, lowered, map_form
 from ..model.data import contains
 from ..parallel import Array, largest, total
 from ..result import Result
@@ -66,16 +66,13 @@ class Stages:
             self._rows = [y[1:] if theta == 1 else theta * y[1:] + (1 - theta) * y[:-1], u, p]
             self._rows += [y_t, p_t]
 
-    def windows(self, forms: list[Parts[ufl.Form]], sampling: Sampling) -> "Windows":
-        return Windows(self, forms, sampling)
-
     def place(self, step: int) -> float:
         """Take the values of a step, and return its time."""
-        self._assign([rows[step] for rows in self._rows])
+        self.assign([rows[step] for rows in self._rows])
         return float(self.clock.stage_times[step])
 
-    def modes(self, steps: slice, forms: list[ufl.Form]) -> tuple[Array, Iterator[None]]:
-        """The share of each mode in each step, and an iterator that places one mode at a time.
+    def modes(self, steps: slice, forms: list[ufl.Form]) -> tuple[Array, list[tuple[Array, ...]]]:
+        """The share of each mode in each step, and each mode's dofs for `assign`.
 
         The modes come from the increments between steps, so that rates keep their accuracy too.
         """
@@ -96,16 +93,19 @@ class Stages:
             vectors = vectors[:, energies > _NEGLIGIBLE_ENERGY]
         vectors = self._comm.bcast(vectors)
         shares = np.cumsum(np.vstack([count * vectors[0], vectors[1:]]), axis=0)
-        modes = zip(*(vectors.T @ rows for rows in increments), strict=True)
-        return shares, (self._assign(list(mode)) for mode in modes)
+        return shares, list(zip(*(vectors.T @ rows for rows in increments), strict=True))
 
-    def scales(self, terms: list[Term], count: int, sites: Sites, reason: str) -> Array:
-        """A coefficient's mean over time on each entity; where that is not positive, over all."""
+    def sample_steps(self, terms: list[Term]) -> list[int]:
+        """A few steps to judge a coefficient by; one if it never changes."""
         expression = ufl.as_vector([term.expression for term in terms])
         moves = self.clock.varies(expression)
         moves = moves or any(contains(expression, unknown) for unknown in self.system.unknowns)
-        steps = np.linspace(0, self.clock.steps - 1, _SCALE_SAMPLES if moves else 1).astype(int)
-        evaluate, chosen = Evaluator(terms, count, sites, self.clock), np.unique(steps)
+        steps = np.linspace(0, self.clock.steps - 1, _SCALE_SAMPLES if moves else 1)
+        return sorted(set(map(int, steps)))
+
+    def scales(self, terms: list[Term], count: int, sites: Sites, reason: str) -> Array:
+        """A coefficient's mean over time on each entity; where that is not positive, over all."""
+        evaluate, chosen = Evaluator(terms, count, sites, self.clock), self.sample_steps(terms)
         amounts = sum(sites.integrate(evaluate(self.place(step))) for step in chosen) / len(chosen)
         sizes = sites.weights.sum(axis=1, keepdims=True)
         overall = total(self._comm, np.sum(amounts, axis=0)) / total(self._comm, sizes.sum())
@@ -113,7 +113,7 @@ class Stages:
             refuse(reason)
         return np.where(amounts > 0, amounts / sizes, overall)
 
-    def _assign(self, arrays: list[Array]) -> None:
+    def assign(self, arrays: Sequence[Array]) -> None:
         for function, values in zip(self.system.unknowns, arrays, strict=False):
             function.x.array[:] = values
 
@@ -128,6 +128,7 @@ class Windows:
         if clock.steps == 1:
             found = None
         elif not joined(*loads).empty():
+            loads = [map_form(load, lowered) for load in loads]
             found = time_samples(joined(*loads), clock)
         self._is_affine = found is not None and all(parts.rest.empty() for parts in forms)
         self._moving = [joined(*(parts[1:] if found else parts)) for parts in forms]
@@ -160,6 +161,7 @@ class Windows:
             basis = np.empty((mixing.shape[1], width))
             for row, sample in enumerate(self._samples):
                 basis[row] = sample
-            for row, _ in enumerate(modes, len(self._samples)):
+            for row, mode in enumerate(modes, len(self._samples)):
+                stages.assign(mode)
                 basis[row] = self._evaluate(time)
             yield Window(steps, mixing, basis)

@@ -32,11 +32,12 @@ def strong_form(forms: list[ufl.Form], components: int, axes: int) -> StrongForm
     for position, form in enumerate(forms):
         for integral in form.integrals():
             integrand = integral.integrand()
+            has_flux = axes > 0 and argument_order(integrand) > 0
             sources = result.cells if integral.integral_type() == "cell" else result.boundary
             for component in range(components):
                 column = position * components + component
                 sources += _terms(column, _factor(integrand, component), integral)
-                for axis in range(axes if test_order(integrand) else 0):
+                for axis in range(axes if has_flux else 0):
                     flux = _factor(integrand, component, axis)
                     result.fluxes[axis] += _terms(column, flux, integral)
                     if not is_uniform(flux):
@@ -45,24 +46,25 @@ def strong_form(forms: list[ufl.Form], components: int, axes: int) -> StrongForm
 
 
 def diagonal(form: ufl.Form, components: int, axes: int = 0) -> list[Term]:
-    """In a bilinear form, the factor of w_c v_c; with `axes`, the mean one of grad w_c . grad v_c."""
+    """The factor of w_c v_c in a bilinear form, or with `axes` that of grad w_c . grad v_c."""
+    directions: list[int | None] = [*range(axes)] if axes else [None]
     return [
         term
         for integral in form.integrals()
         for component in range(components)
-        for axis in list(range(axes)) or [None]
+        for axis in directions
         for term in _terms(
-            component, _factor(integral.integrand(), component, axis) / max(axes, 1), integral
+            component, _factor(integral.integrand(), component, axis) / len(directions), integral
         )
     ]
 
 
-def test_order(integrand: Any) -> int:
+def argument_order(integrand: Any) -> int:
     """The highest derivative of an argument in a lowered integrand."""
-    return max(_argument_order(node) or 0 for node in unique_pre_traversal(integrand))
+    return max(_order(node) or 0 for node in unique_pre_traversal(integrand))
 
 
-def _argument_order(node: Any) -> int | None:
+def _order(node: Any) -> int | None:
     order = 0
     while isinstance(node, nodes.Grad):
         node, order = node.ufl_operands[0], order + 1
@@ -78,7 +80,7 @@ def _factor(integrand: Any, component: int, axis: int | None = None) -> Any:
     """What multiplies one component of the arguments, or its derivative along an axis."""
 
     def rule(node: Any, operands: list[Any]) -> Any:
-        order = _argument_order(node)
+        order = _order(node)
         if order is None:
             return rebuilt(node, operands)
         if order != (axis is not None):
