@@ -1,5 +1,6 @@
 """Saved solutions, checkpoints and atomic writes."""
 
+import resource
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from results import TIMES, domain, result, series, space
 
-from ocp_dolfinx.errors import InputError
+from ocp_dolfinx.errors import InputError, SolveError
 from ocp_dolfinx.io.atomic import replacing
 from ocp_dolfinx.io.checkpoint import read_control, read_domain, read_metadata, write_checkpoint
 from ocp_dolfinx.io.storage import load, save
@@ -227,6 +228,19 @@ def test_a_writer_that_fails_or_is_killed_leaves_the_old_file(tmp_path):
     with replacing(path) as temporary:
         temporary.write_text("new")
     assert path.read_text() == "new" and list(tmp_path.iterdir()) == [path]
+
+
+def write_to_a_full_disk(folder):
+    made = result(dmesh.create_unit_square(MPI.COMM_WORLD, 64, 64), P1, P0)
+    save(made, f"{folder}/a.h5")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+    with pytest.raises(SolveError, match=r"cannot write .*a\.h5"):
+        save(replace(made, cost=7.0), f"{folder}/a.h5", overwrite=True)
+
+
+def test_a_full_disk_is_reported_and_spares_the_old_file(tmp_path):
+    launch.on_ranks(2, write_to_a_full_disk, tmp_path)
+    assert [load(path).cost for path in tmp_path.iterdir()] == [1.25]
 
 
 def test_a_solution_of_format_1_opens():

@@ -1,7 +1,7 @@
 """A versioned HDF5 file that only rank 0 touches, and whose failures reach every rank."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 from ..errors import InputError, SolveError
 from ..parallel import together
-from .atomic import PathLike, replacing, reporting
+from .atomic import PathLike, reporting
+from .hdf5 import new_hdf5
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,6 @@ def writing(comm: MPI.Comm, path: PathLike, form: Format, *, overwrite: bool) ->
     with ExitStack() as stack:
         archive.file = archive.on_root(lambda _: _create(stack, archive.path, form, overwrite))
         yield archive
-        archive.on_root(lambda file: file.close())
         archive.on_root(lambda _: stack.close())
 
 
@@ -78,25 +78,14 @@ def put(group: Any, name: str, array: Any) -> None:
 
 
 def _create(stack: ExitStack, path: Path, form: Format, overwrite: bool) -> Any:
-    import h5py
-
     with reporting(path):
         if path.is_dir():
             raise InputError(f"{path} is a folder; give the name of a file")
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists already; pass overwrite=True to replace it")
-        # Many cluster file systems have no locks, and no file is ever changed in place.
-        temporary = stack.enter_context(replacing(path))
-        file = h5py.File(temporary, "w", libver=("v110", "v110"), locking=False)
-    stack.callback(_abandon, file)
+        file = stack.enter_context(new_hdf5(path))
     file.attrs.update(kind=form.label, format=form.version)
     return file
-
-
-def _abandon(file: Any) -> None:
-    """On a full disk closing fails too, which must not replace the error that all ranks share."""
-    with suppress(OSError, RuntimeError):
-        file.close()
 
 
 def _open(stack: ExitStack, path: Path, form: Format) -> Any:
@@ -108,6 +97,7 @@ def _open(stack: ExitStack, path: Path, form: Format) -> Any:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     if not h5py.is_hdf5(path):
         raise InputError(f"{path} is not an {form.label}: it is not an HDF5 file")
+    # Many cluster file systems have no locks, and no file is ever changed in place.
     file = stack.enter_context(h5py.File(path, "r", locking=False))
     kind = str(file.attrs.get("kind"))
     if kind != form.label:

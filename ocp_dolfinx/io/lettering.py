@@ -89,15 +89,14 @@ def add_axes(plotter: Any, box: Array, ranges: Array, direction: Array, is_raise
                     text.prop.SetVerticalJustificationToBottom()
             else:
                 text.prop.SetJustificationToCentered()
+        if axis < 2:
+            gap = 0.055 + 0.045 * axis if is_flat else 0.13
+            place = start + along / 2 + (reach + gap) * outward
+        else:
+            place = start + along + (0, 0, 0.11) + reach * outward
         if axis < 2 or not is_raised:
-            place = (
-                start
-                + along / 2
-                + (reach + (0.055 + 0.045 * axis if is_flat else 0.11 + 0.03 * axis)) * outward
-            )
-            _add_text(
-                plotter, "x" + "₁₂₃"[axis], "World", place, 14
-            ).prop.SetJustificationToCentered()
+            name = _add_text(plotter, "x" + "₁₂₃"[axis], "World", place, 14)
+            name.prop.SetJustificationToCentered()
     lines = pv.line_segments_from_points(np.array(segments))
     plotter.add_mesh(lines, color=INK, line_width=1, lighting=False)
 

@@ -94,16 +94,23 @@ class Panel:
         return cuts[0].append_polydata(*cuts[1:])
 
     def _columns(self, tops: Array, scalars: Array) -> Any:
-        """Walls from each edge down to zero, or to the end of the scale nearest to it."""
-        sheet, feet = self._scene.sheet, tops.copy()
-        feet[:, 2] = self._height(0.0)
-        cells = {pv.CellType.QUAD: np.hstack([sheet.edges, sheet.edges[:, ::-1] + len(tops)])}
-        if sheet.dim == 2:
-            kind = _VTK_TYPES[2, sheet.cells.shape[1]]
-            cells[kind] = np.vstack([sheet.cells, *([cells[kind]] if kind in cells else [])])
-        grid = pv.UnstructuredGrid(cells, np.vstack([tops, feet]))
-        grid.point_data["value"] = np.tile(scalars, 2)
-        return grid
+        """Walls from each edge down to the neighbour, or to zero where there is none."""
+        sheet = self._scene.sheet
+        heights, feet = tops[sheet.edges[:, 0], 2], tops[sheet.edges[:, ::-1]]
+        middles = feet[..., :2].mean(axis=1).round(9)
+        order = np.lexsort(middles.T)
+        meets = np.flatnonzero((middles[order[:-1]] == middles[order[1:]]).all(axis=1))
+        one, other = order[meets], order[meets + 1]
+        one, other = np.where(heights[one] > heights[other], (one, other), (other, one))
+        feet[..., 2] = self._height(0.0)
+        feet[one, :, 2] = heights[other, None]
+        edges, feet = np.delete(sheet.edges, other, 0), np.delete(feet, other, 0)
+        walls = np.hstack([edges, len(tops) + np.arange(edges.size).reshape(-1, 2)])
+        points = np.vstack([tops, feet.reshape(-1, 3)])
+        faces = [walls, sheet.cells] if sheet.dim == 2 else [walls]
+        shape = pv.PolyData(points, faces=np.concatenate([_counted(rows) for rows in faces]))
+        shape.point_data["value"] = np.append(scalars, scalars[edges[:, ::-1]])
+        return shape
 
     def _add_field(self) -> None:
         scene = self._scene
@@ -228,4 +235,9 @@ def _grid(sheet: Sheet, points: Array) -> Any:
 
 
 def _segments(points: Array, pairs: np.ndarray) -> Any:
-    return pv.PolyData(points, lines=np.pad(pairs, ((0, 0), (1, 0)), constant_values=2).ravel())
+    return pv.PolyData(points, lines=_counted(pairs))
+
+
+def _counted(rows: np.ndarray) -> np.ndarray:
+    """VTK's list of cells, in which each starts with its number of points."""
+    return np.pad(rows, ((0, 0), (1, 0)), constant_values=rows.shape[1]).ravel()

@@ -14,7 +14,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..parallel import Array, together
-from .atomic import replacing, reporting
+from .atomic import reporting
+from .hdf5 import new_hdf5
 
 type Layout = dict[str, tuple[tuple[int, ...], Any]]
 
@@ -31,20 +32,17 @@ class Piece:
 
 def write_vtkhdf(comm: MPI.Comm, path: Path, piece: Piece, times: Array, rows: Array) -> None:
     """There must be no file at `path` yet, as it would show the new pieces. Collective."""
-    import h5py
-
     counts = np.array(comm.allgather((len(piece.points), len(piece.cells), piece.cells.size)))
     start, folder = counts[: comm.rank].sum(axis=0), path.with_suffix(".pieces")
     layout: Layout = {}
     with together(comm), reporting(path):
         if comm.size > 1:
-            folder.mkdir(parents=True, exist_ok=True)
-            with h5py.File(folder / f"{comm.rank}.h5", "w", locking=False) as file:
+            with new_hdf5(folder / f"{comm.rank}.h5") as file:
                 layout = _write_piece(file, piece, rows, start, is_first=comm.rank == 0)
     layouts = comm.gather(layout)
     with together(comm), reporting(path):
         if layouts is not None:
-            with replacing(path) as temporary, h5py.File(temporary, "w", locking=False) as file:
+            with new_hdf5(path) as file:
                 root = file.create_group("VTKHDF")
                 if comm.size > 1:
                     _join(root, layouts, folder.name, len(times))
