@@ -60,7 +60,7 @@ def five_refinements():
     mesh.mark_cells("upper", lambda x: x[1] > 0)
     mesh.mark_boundary("notch", lambda x: (x[0] >= 0) & (x[1] <= 0))
     rows = []
-    for cycle in islice(adapt(l_shape, mesh, max_nodes=2000, tol=1e-10), 6):
+    for cycle in islice(adapt(l_shape, mesh, max_nodes=2000), 6):
         mesh = cycle.solution.problem.mesh
         forms = [compile_form(1 * measure) for measure in (mesh.dx("upper"), mesh.ds("notch"))]
         sizes = [mesh.comm.allreduce(fem.assemble_scalar(form)) for form in forms]

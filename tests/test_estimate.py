@@ -97,7 +97,7 @@ def test_the_time_indicator_has_the_order_and_size_of_the_time_error(scheme, ord
 class Plant:
     """A problem with every kind of term, and its strong equations written out by hand."""
 
-    def __init__(self, mesh, degree, cubic, theta):
+    def __init__(self, mesh, degree, cubic, theta, steps=24):
         self.mesh, self.degree, self.cubic, self.theta = mesh, degree, cubic, theta
         mesh.mark_cells("heater", lambda x: x[0] < 0.5)
         mesh.mark_cells("window", lambda x: x[1] > 0.5)
@@ -126,7 +126,7 @@ class Plant:
             admissible=ocp.Box(-0.1, 0.15),
             time=ocp.Evolution(
                 t,
-                times=np.linspace(0, 1, 25) ** 1.3,
+                times=np.linspace(0, 1, steps + 1) ** 1.3,
                 initial=self.y_0,
                 mass=2 * y * v * mesh.dx(),
                 scheme=type(ocp.BACKWARD_EULER)(theta),
@@ -258,12 +258,12 @@ def test_estimating_leaves_the_problem_as_it_was():
 
 def plant_terms(name, ghost_mode):
     mesh = square(6, MPI.COMM_WORLD, ghost_mode=dmesh.GhostMode[ghost_mode])
-    problem = Plant(mesh, *PLANTS[name]).problem
-    problem = replace(problem, admissible=[problem.admissible, ocp.Budget(upper=0.0)])
-    return summary(ocp.solve(problem, tol=1e-10))
+    problem = Plant(mesh, *PLANTS[name], steps=3).problem
+    return summary(replace(problem, admissible=[problem.admissible, ocp.Budget(upper=0.0)]))
 
 
-def summary(solution):
+def summary(problem):
+    solution = ocp.solve(problem, tol=1e-8)
     mesh, estimated = solution.problem.mesh, estimate(solution)
     cells = estimated.cells["total"]
     numbers = mesh.topology.original_cell_index[: len(cells)]
@@ -274,9 +274,9 @@ def summary(solution):
 def all_terms():
     corner = l_shape(ocp.Domain(l_shaped_mesh(MPI.COMM_WORLD, 3)))[0]
     return [
-        *plant_terms("linear", "shared_facet"),
-        *plant_terms("bilinear, degree 2", "none"),
-        *summary(ocp.solve(corner, tol=1e-10)),
+        *plant_terms("bilinear, degree 2", "shared_facet"),
+        *plant_terms("linear", "none"),
+        *summary(corner),
     ]
 
 

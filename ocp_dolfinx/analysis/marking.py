@@ -11,7 +11,8 @@ from .refine import refine
 
 # Cells that are equal but for rounding go together, or the partition would decide between them.
 _TIE = 1e-6
-_MOST_TRIALS = 6
+_MOST_TRIALS = 10
+_USUAL_POWER = 0.7
 FULL = 0.95  # A mesh with this share of the budget is not worth another solve.
 
 
@@ -42,19 +43,29 @@ def refine_within(
     mesh: dmesh.Mesh, indicators: Array, fraction: float, max_nodes: int
 ) -> Domain | None:
     """Refine Doerfler's cells, or as many as the budget allows; None if it allows none."""
-    ranking = Ranking(mesh.comm, indicators)
+    ranking, start = Ranking(mesh.comm, indicators), node_count(mesh)
     count, best = ranking.bulk(fraction), None
-    fits, too_many = (0, node_count(mesh)), None
-    for _ in range(_MOST_TRIALS):
+    fits, too_many = 0, None
+    trials: list[tuple[int, int]] = []
+    while len(trials) < _MOST_TRIALS:
         finer = refine(mesh, ranking.first(count))
         nodes = node_count(finer)
         if nodes <= max_nodes:
-            best, fits = finer, (count, nodes)
+            best, fits = finer, count
         else:
-            too_many = (count, nodes)
-        if too_many is None or fits[1] >= FULL * max_nodes or too_many[0] - fits[0] <= 1:
+            too_many = count
+        if too_many is None or FULL * max_nodes <= nodes <= max_nodes or too_many - fits <= 1:
             break
-        # The nodes grow about linearly with the marked cells. Aim a little below the budget.
-        share = ((1 + FULL) / 2 * max_nodes - fits[1]) / (too_many[1] - fits[1])
-        count = fits[0] + max(int(share * (too_many[0] - fits[0])), 1)
+        trials.append((count, nodes - start))
+        wanted = (max(FULL * max_nodes, start) + max_nodes) / 2 - start
+        count = min(max(_count_for(wanted, trials), fits + 1), too_many - 1)
     return best
+
+
+def _count_for(new_nodes: float, trials: list[tuple[int, int]]) -> int:
+    """The new nodes grow like a power of the marked cells, below 1 as neighbours share edges."""
+    power, (count, growth) = _USUAL_POWER, trials[-1]
+    if len(trials) > 1:
+        run, rise = np.log(np.divide(trials[-1], trials[-2]))
+        power = np.clip(rise / run, 0.2, 1.0)
+    return int(count * (new_nodes / growth) ** (1 / power))
