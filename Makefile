@@ -2,7 +2,7 @@ BIN := .venv/bin
 READY := .venv/ready
 JOBS ?= $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || echo auto)
 
-.PHONY: run test lint install docker
+.PHONY: run test lint install docker benchmark
 
 run: $(READY)
 	$(BIN)/python -m ocp_dolfinx.run $(ARGS)
@@ -16,6 +16,12 @@ lint: $(READY)
 	$(BIN)/python -m mypy
 
 install: $(READY)
+
+# The peer asks for a DOLFINx package that does not exist, hence --no-deps.
+benchmark: $(READY)
+	$(BIN)/python -m pip install --quiet --no-deps "dolfinx-adjoint==0.4.*" fenicsx-compat
+	$(BIN)/python -m pip install --quiet pyadjoint-ad
+	$(BIN)/python benchmarks/compare.py $(ARGS)
 
 docker:
 	sh docker/run $(ARGS)

@@ -43,7 +43,7 @@ class Solution(Result):
         animate(self, path, field)
 
     def export(self, folder: PathName) -> list[Path]:
-        """Write each field as a time series for ParaView and pyvista, and list the files to open."""
+        """Write each field as a time series for ParaView and pyvista; list the files to open."""
         return export(self, folder)
 
     def save(self, path: PathName, *, overwrite: bool = False) -> None:

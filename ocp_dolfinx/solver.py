@@ -114,7 +114,7 @@ def simulate(
     linear_solver: str = "auto",
     petsc_options: Mapping[str, Any] | None = None,
 ) -> Simulation:
-    """Solve the state equation for a control, admissible or not, given as `guess` is. Collective."""
+    """Solve the state equation for any control, given as `guess` is to `solve`. Collective."""
     methods = linear_methods(problem, linear_solver, petsc_options)
     with reduce_problem(problem, methods) as reduced:
         fields = Fields(problem, reduced)

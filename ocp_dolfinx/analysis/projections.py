@@ -27,6 +27,8 @@ def l2_projection(exact: Any, like: Series) -> Series:
         mass = ufl.inner(trial, test) * measure_on(like.space.mesh, like.support)
         outside = np.empty(0, np.int32)
         if like.support is not None:
+            # The dofs outside need a diagonal entry, so that they can be fixed.
+            mass += fem.Constant(like.space.mesh, 0.0) * ufl.inner(trial, test) * ufl.dx
             diagonal = workspace.operator(prepare(mass, degree_of(like.space))).diagonal()
             outside = np.flatnonzero(diagonal <= 1e-24 * diagonal.max(initial=0)).astype(np.int32)
         project = Projector(mass, as_expression(exact, like), outside, workspace, _ROLE)

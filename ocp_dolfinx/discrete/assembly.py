@@ -44,24 +44,29 @@ class Operator:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
-        self._right, self._left = matrix.createVecs()
+        # The vectors wrap these arrays, which saves fetching them for each product.
+        self._left, self._right = (np.zeros(local) for local, _ in matrix.sizes)
+        self._vectors = [
+            PETSc.Vec().createWithArray(array, size, comm=matrix.comm)
+            for array, size in zip((self._right, self._left), matrix.sizes[::-1], strict=True)
+        ]
 
     def __call__(self, values: Array) -> Array:
-        self._right.array_w[:] = values
-        self.matrix.mult(self._right, self._left)
-        return self._left.array_r.copy()
+        self._right[:] = values
+        self.matrix.mult(*self._vectors)
+        return self._left.copy()
 
     def transposed(self, values: Array) -> Array:
-        self._left.array_w[:] = values
-        self.matrix.multTranspose(self._left, self._right)
-        return self._right.array_r.copy()
+        self._left[:] = values
+        self.matrix.multTranspose(*reversed(self._vectors))
+        return self._right.copy()
 
     def diagonal(self) -> Array:
-        self.matrix.getDiagonal(self._left)
-        return self._left.array_r.copy()
+        self.matrix.getDiagonal(self._vectors[1])
+        return self._left.copy()
 
     def destroy(self) -> None:
-        for item in (self.matrix, self._right, self._left):
+        for item in (self.matrix, *self._vectors):
             item.destroy()
 
 

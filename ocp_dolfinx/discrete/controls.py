@@ -44,7 +44,8 @@ class Controls:
         regions = control_regions(problem)
         self.support = regions[0] if len(regions) == 1 else None
         product = ufl.inner(ufl.TrialFunction(function_space), ufl.TestFunction(function_space))
-        form = reduce(add, [product * measure_on(problem.mesh, r) for r in regions or [None]])
+        measures = [measure_on(problem.mesh, region) for region in regions] or [ufl.dx]
+        form = reduce(add, [product * measure for measure in measures])
         mass = workspace.operator(prepare(form, degree_of(function_space)))
         if regions or self.space is not function_space:
             self._embedding = self._embed(problem, mass)

@@ -17,7 +17,9 @@ class Load:
 
     def __init__(self, form: ufl.Form, workspace: Workspace, role: str) -> None:
         clock = workspace.clock
-        steps, self._weights = time_samples(form, clock) or (list(range(clock.steps)), None)
+        samples = time_samples(form, clock)
+        steps = samples[0] if samples else range(clock.steps)
+        self._weights = samples[1] if samples else None
         assembler = Assembler(form, clock)
         self._samples = np.array([assembler.local(clock.stage_times[step]) for step in steps])
         if anywhere(form.ufl_domain().ufl_cargo().comm, not np.isfinite(self._samples).all()):

@@ -174,7 +174,7 @@ class Face:
     def _normal(self) -> Array:
         """Scaled so that its integral is 1 where a limit binds, and zero elsewhere."""
         limits = self.owner.limits
-        assert limits is not None
+        assert limits is not None and self.binding is not None
         free = np.ones(self.point.shape, bool) if self.free is None else self.free
         normal = free * limits.direction
         length = limits.integrals(normal)

@@ -132,7 +132,8 @@ class LinearSolver:
         for name, value in options.items():
             database[name] = value
         try:
-            if self._ksp is None or options != self._options:
+            is_new = self._ksp is None or options != self._options
+            if is_new:
                 self._options = options
                 self._create()
             assert self._ksp is not None
@@ -142,6 +143,12 @@ class LinearSolver:
                 # Nested solvers read their options when they are first applied.
                 self._rhs.set(1.0)
                 self._ksp.getPC().apply(self._rhs, self._solution)
+            unused = [n for n in self._methods.overrides if not PETSc.Options().used(_PREFIX + n)]
+            if is_new and unused:
+                raise InputError(
+                    f"PETSc did not use the options {unused}: they are misspelt, or do not apply "
+                    f"to {options['ksp_type']} with {options['pc_type']}"
+                )
         finally:
             for name in options:
                 del database[name]

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -64,10 +64,11 @@ class Methods:
         if not self.space.ufl_element().is_mixed or self.space.num_sub_spaces != 2:
             return None
         elements = self.space.ufl_element().sub_elements
-        kinds = [None if e.is_mixed else e.basix_sobolev_space for e in elements]
-        if set(kinds) != {basix.SobolevSpace.HDiv, basix.SobolevSpace.L2}:
+        # Not by Sobolev space: Basix labels Raviart-Thomas on quadrilaterals as H(curl).
+        is_flux = [e.pullback == ufl.contravariant_piola for e in elements]
+        if sum(is_flux) != 1 or not elements[is_flux.index(False)].discontinuous:
             return None
-        dofs = np.unique(self.space.sub(kinds.index(basix.SobolevSpace.HDiv)).dofmap.list)
+        dofs = np.unique(self.space.sub(is_flux.index(True)).dofmap.list)
         return dofs[dofs < owned_size(self.space)].astype(np.int32)
 
     def solver_bytes(self) -> float:

@@ -113,7 +113,7 @@ class ReducedProblem:
                     self.controls.by_step(point.control)(step),
                 )
                 low, high = (self._cost.at(step, state, control + k * row) for k in (0, 1))
-                rise += (high.by_control - low.by_control) @ row / len(steps)
+                rise += float((high.by_control - low.by_control) @ row) / len(steps)
         rise, volume = total(self._comm, [rise, metric.volumes.sum()])
         if not anywhere(self._comm, point.derivative.any()):
             return float(rise / volume) if 0 < rise < np.inf else 1.0

@@ -98,14 +98,15 @@ def tested_with(form: ufl.Form, function: Any) -> ufl.Form:
 
 
 def principal_part(form: ufl.Form) -> ufl.Form:
-    """The cell terms of a bilinear form that differentiate both arguments."""
+    """The cell terms of a bilinear form that differentiate both arguments, with any quadrature."""
 
     def rule(node: Any, operands: list[Any]) -> Any:
         if isinstance(node, nodes.Grad):
             return node
         return zero_like(node) if isinstance(node, nodes.Argument) else rebuilt(node, operands)
 
-    return map_form(ufl.Form(form.integrals_by_type("cell")), lambda e: fold(e, rule))
+    cells = [integral.reconstruct(metadata={}) for integral in form.integrals_by_type("cell")]
+    return map_form(ufl.Form(cells), lambda integrand: fold(integrand, rule))
 
 
 class Parts[T](NamedTuple):

@@ -52,7 +52,11 @@ class Folder:
         *,
         resume: bool,
     ) -> None:
-        self._manifest = {"id": uuid.uuid4().hex, "tasks": identity, "entries": entries}
+        self._manifest: dict[str, Any] = {
+            "id": uuid.uuid4().hex,
+            "tasks": identity,
+            "entries": entries,
+        }
         self.path, self.is_resumed = path or Path(_DEFAULT), False
         with together(world):
             if world.rank == 0:

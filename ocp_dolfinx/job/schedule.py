@@ -29,7 +29,7 @@ def assign_ranks(
         plan = [(index, list(range(world.size))) for index in range(len(tasks))]
     else:
         plan = deal(sizes, workers)
-    needs = [_least_memory(*sizes[i], optimizer) / len(r) for i, r in plan if world.rank in r]
+    needs = [_least_memory(sizes[i], optimizer) / len(r) for i, r in plan if world.rank in r]
     require_memory(world, max(needs, default=0.0))
     return plan
 
@@ -64,7 +64,8 @@ def _workers(world: MPI.Comm) -> list[int]:
     return sorted(workers)
 
 
-def _least_memory(cells: float, dim: int, steps: int, optimizer: str) -> float:
+def _least_memory(size: tuple[float, int, int], optimizer: str) -> float:
     """The mesh and a P1 state. `solve` checks again once the spaces are known."""
+    cells, dim, steps = size
     nodes = cells / {1: 1, 2: 2, 3: 6}[dim]
     return _MESH_BYTES_PER_CELL * cells + trajectory_bytes(optimizer, nodes * steps, 0)

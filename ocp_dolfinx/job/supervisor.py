@@ -25,7 +25,7 @@ class StopRequest:
     """Set by the first SIGINT or SIGTERM. A second one of the same kind acts at once."""
 
     def __init__(self) -> None:
-        self.is_set = False
+        self.is_set, self._since = False, 0.0
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._handle)
 

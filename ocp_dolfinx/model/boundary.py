@@ -9,7 +9,7 @@ from dolfinx import mesh as dmesh
 
 from ..errors import InputError
 from ..parallel import anywhere
-from .data import Data
+from .data import Data, data_behind
 from .domain import Domain, Label, Marker, boundary_facets
 
 
@@ -40,5 +40,5 @@ def dirichlet(
     if not anywhere(mesh.comm, np.size(dofs)):
         raise InputError("the Dirichlet condition fixes no degree of freedom")
     condition = fem.dirichletbc(data, dofs, space if is_subspace else None)
-    condition._data = data  # keeps alive what `data_behind` looks up
+    data_behind(condition)
     return condition

@@ -15,7 +15,9 @@ from ..errors import InputError
 from ..jit import compile_expression
 from ..parallel import Array, anywhere, together
 
-# A DirichletBC keeps only the C++ half of its value, so the Python half is looked up here.
+# A DirichletBC keeps only the C++ half of its value, so the Python half is looked up here. An
+# invisible mark on the name, which both halves share, tells if the Python half has been lost.
+_MARK = "\N{WORD JOINER}"
 _live: "weakref.WeakValueDictionary[int, Data]" = weakref.WeakValueDictionary()
 
 
@@ -55,6 +57,14 @@ class Data(fem.Function):
         else:
             raise InputError(f"{name} cannot be made from a {type(source).__name__}")
         _live[id(self._cpp_object)] = self
+
+    @property
+    def name(self) -> str:
+        return str(self._cpp_object.name).removesuffix(_MARK)
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self._cpp_object.name = name + _MARK
 
     def _read_measurements(self, source: Any) -> list[Array]:
         size, times = self.x.array.size, self._times
@@ -168,8 +178,10 @@ def data_in(ufl_object: Any) -> list[Data]:
 
 
 def data_behind(condition: fem.DirichletBC) -> list[Data]:
-    """The `Data` that a boundary condition takes its values from, if any."""
-    data = _live.get(id(condition.g))
+    """The `Data` that a boundary condition takes its values from, if any. Keeps it alive."""
+    data = condition._data = _live.get(id(condition.g))
+    if data is None and getattr(condition.g, "name", "").endswith(_MARK):
+        raise InputError("the Data of a Dirichlet condition no longer exists; use ocp.dirichlet")
     return [] if data is None else [data]
 
 

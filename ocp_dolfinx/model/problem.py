@@ -13,7 +13,7 @@ from dolfinx import mesh as dmesh
 from ..errors import InputError
 from ..parallel import anywhere
 from .admissible import Box, Budget
-from .data import Data, contains, terminals, varies
+from .data import Data, contains, data_behind, terminals, varies
 from .evolution import Evolution
 
 
@@ -85,6 +85,7 @@ class Problem:
                 raise InputError(f"bcs must hold DirichletBCs, not a {type(condition).__name__}")
             if not self.state.function_space._cpp_object.contains(condition.function_space):
                 raise InputError("a Dirichlet condition is not on the state's space")
+            data_behind(condition)
             if condition.g is self.control._cpp_object:
                 raise InputError("Dirichlet control is not supported; use a Robin condition")
 
