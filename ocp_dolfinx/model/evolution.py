@@ -19,10 +19,6 @@ class ThetaScheme:
 
     theta: float
 
-    def __post_init__(self) -> None:
-        if not 0.5 <= self.theta <= 1:
-            raise InputError(f"theta must lie in [0.5, 1] to be stable, not {self.theta}")
-
 
 BACKWARD_EULER = ThetaScheme(1.0)
 CRANK_NICOLSON = ThetaScheme(0.5)
@@ -51,7 +47,7 @@ class Evolution:
             raise InputError("the time t must be a scalar dolfinx.fem.Constant")
         if not isinstance(self.scheme, ThetaScheme):
             raise InputError(
-                f"scheme must be BACKWARD_EULER, CRANK_NICOLSON or a ThetaScheme: {self.scheme!r}"
+                f"scheme must be ocp.BACKWARD_EULER or ocp.CRANK_NICOLSON, not {self.scheme!r}"
             )
         given = (self.end is not None, self.steps is not None, self.times is not None)
         if given not in ((True, True, False), (False, False, True)):
