@@ -9,8 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx.adaptation import adapt
-from ocp_dolfinx.analysis.marking import node_count
+from ocp_dolfinx.analysis.refine import node_count
 from problems.bilinear import bilinear
 from problems.integral import integral_jump, integral_layer
 from problems.l_shape import l_shape
@@ -27,7 +26,7 @@ def adapted(problem, n, max_nodes):
     rows, seconds = [], Counter()
     # The library's own timers then count CPU time, which other work on the machine disturbs less.
     with patch("time.perf_counter", time.process_time):
-        for cycle in adapt(problem, mesh_of(problem, n), max_nodes=max_nodes):
+        for cycle in ocp.adapt(problem, mesh_of(problem, n), max_nodes=max_nodes):
             last = cycle.seconds | {"solve": cycle.solution.seconds["solve"]}
             seconds.update(last)
             rows.append((cycle.nodes, cycle.errors))

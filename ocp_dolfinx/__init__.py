@@ -6,13 +6,13 @@ from .environment import check_environment
 check_environment()
 
 from .adaptation import adapt
-from .analysis.estimate import estimate
 from .analysis.norms import error, norm
 from .analysis.projections import l2_projection, ritz_projection
 from .analysis.rates import rates
 from .analysis.taylor import taylor_test
 from .errors import InputError, SolveError
-from .io.meshes import read_mesh
+from .estimation.estimate import estimate
+from .io.meshes.read import read_mesh
 from .model.admissible import Box, Budget
 from .model.boundary import dirichlet
 from .model.control import Control, amplitudes

@@ -1,7 +1,7 @@
 """The adaptive loop: solve, estimate, mark, refine."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from .analysis.estimate import Estimate, check_estimable, estimate
-from .analysis.marking import FULL, node_count, refine_within
-from .analysis.refine import check_refinable, transfer
+from .analysis.refine import check_refinable, node_count, transfer
 from .errors import InputError
+from .estimation.estimate import Estimate, check_estimable, estimate
+from .estimation.marking import FULL, refine_within
 from .jit import seconds_compiling
 from .model.domain import Domain
 from .model.problem import Problem
 from .parallel import Array
 from .solution import Solution
 from .solver import solve
+from .study import Statement, unpack
 
-type Errors = Callable[[Solution], Mapping[str, float]]
-type Build = Callable[[Domain], Problem | tuple[Problem, Errors]]
+type Build = Callable[[Domain], Problem | Statement]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,14 +106,8 @@ def _cycles(
         options["guess"] = replace(solution.control, space=space, values=values, support=None)
 
 
-def _built(build: Build, domain: Domain) -> tuple[Problem, Errors]:
-    built: Any = build(domain)
-    is_pair = isinstance(built, tuple) and len(built) == 2 and callable(built[1])
-    problem, errors = built if is_pair else (built, lambda solution: {})
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"build must return a Problem or (Problem, errors), not a {type(built).__name__}"
-        )
+def _built(build: Build, domain: Domain) -> Statement:
+    problem, errors = unpack(build(domain))
     if problem.mesh._cpp_object is not domain._cpp_object:
         raise InputError("build must state the problem on the mesh that it is given")
     return problem, errors

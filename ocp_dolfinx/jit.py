@@ -16,6 +16,7 @@ import ffcx.naming
 import ufl
 from dolfinx import fem
 from filelock import FileLock
+from ufl.algorithms import expand_derivatives, strip_variables
 
 from .errors import InputError
 from .parallel import Array, together
@@ -41,6 +42,8 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 def compile_expression(comm: MPI.Comm, expression: Any, points: Array) -> fem.Expression:
     """Compile an expression for evaluation at points of the reference cell. Collective."""
+    # The label of a variable would be part of the signature, and differ each time.
+    expression = strip_variables(expand_derivatives(expression))
     return _compile(
         comm,
         (expression, points),

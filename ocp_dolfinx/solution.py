@@ -6,9 +6,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .io import storage
 from .io.fields import export
-from .io.pictures import animate, plot
+from .io.pictures.draw import animate, plot
+from .io.storage import solutions
 from .model.problem import Problem
 from .result import Result
 
@@ -48,10 +48,10 @@ class Solution(Result):
 
     def save(self, path: PathName, *, overwrite: bool = False) -> None:
         """Write one file that `load` reads on any number of ranks."""
-        storage.save(self, path, overwrite=overwrite)
+        solutions.save(self, path, overwrite=overwrite)
 
 
 def load(path: PathName, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
     """Read what `Solution.save` wrote. Collective."""
-    result = storage.load(path, comm=comm)
+    result = solutions.load(path, comm=comm)
     return Solution(**{field.name: getattr(result, field.name) for field in fields(Result)})

@@ -46,5 +46,5 @@ def unpack(stated: Any) -> Statement:
         case (Problem() as problem, errors) if callable(errors):
             return problem, errors
     raise InputError(
-        f"the function must return a Problem or (Problem, errors), not a {type(stated).__name__}"
+        f"a problem function must return a Problem or (Problem, errors): {type(stated).__name__}"
     )

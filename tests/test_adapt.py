@@ -13,7 +13,7 @@ from test_estimate import poisson, square
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx.adaptation import adapt
-from ocp_dolfinx.analysis.marking import Ranking
+from ocp_dolfinx.estimation.marking import Ranking
 from ocp_dolfinx.jit import compile_form
 
 

@@ -10,9 +10,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from launch import ROOT, python
 
 import ocp_dolfinx as ocp
-from launch import ROOT, python
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -36,7 +36,9 @@ def commands(sample):
             yield arguments
 
 
-@pytest.mark.parametrize("name", [n for n, page in PAGES.items() if "```python" in page.read_text()])
+@pytest.mark.parametrize(
+    "name", [n for n, page in PAGES.items() if "```python" in page.read_text()]
+)
 def test_samples_run(name, tmp_path):
     script = []
     for language, sample in FENCE.findall(PAGES[name].read_text()):
@@ -54,7 +56,9 @@ def test_samples_run(name, tmp_path):
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
     page = PAGES[name]
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", FENCE.sub("", page.read_text())):
+    for file, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", FENCE.sub("", page.read_text())
+    ):
         target = page.parent / file if file else page
         assert target.exists(), file
         if anchor:

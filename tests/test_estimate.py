@@ -16,8 +16,8 @@ from ufl import TestFunction, avg, div, dot, grad, inner, jump, pi, sin
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx import jit
-from ocp_dolfinx.analysis import stages
-from ocp_dolfinx.analysis.estimate import check_estimable, estimate
+from ocp_dolfinx.estimation import stages
+from ocp_dolfinx.estimation.estimate import check_estimable, estimate
 
 
 def compile_form(form):
@@ -406,7 +406,7 @@ def test_a_vector_state_with_a_boundary_control(cell):
     jumps = sum(jump(grad(y_h[k]), n) ** 2 for k in range(2))
     inside = div(grad(y_h[0])) ** 2 + (y_h[1] - y_h[0] - div(grad(y_h[1]))) ** 2
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ocp_dolfinx.analysis.corners._MILDEST_EXPONENT", 0.0)
+        patch.setattr("ocp_dolfinx.estimation.corners._MILDEST_EXPONENT", 0.0)
         cells = estimate(solution).cells
     expected = by_cell(mesh, h**4 * inside, jumps, [(edge, ds)]) / (2 * np.pi) ** 4
     assert cells["eta_y"] == pytest.approx(np.sqrt(expected), rel=1e-5)

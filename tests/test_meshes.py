@@ -13,7 +13,7 @@ from dolfinx.io import XDMFFile
 from launch import on_ranks
 
 from ocp_dolfinx import InputError
-from ocp_dolfinx.io.meshes import count_cells, read_mesh
+from ocp_dolfinx.io.meshes.read import count_cells, read_mesh
 from ocp_dolfinx.jit import compile_form
 
 try:

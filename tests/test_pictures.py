@@ -13,11 +13,11 @@ from PIL import Image, ImageColor, ImageSequence
 from results import domain, result, series, space
 
 from ocp_dolfinx.errors import InputError
-from ocp_dolfinx.io.lattice import lattice
-from ocp_dolfinx.io.opengl import working_window
-from ocp_dolfinx.io.pictures import PictureError, animate, plot, save_pictures
-from ocp_dolfinx.io.scenes import field_scenes
-from ocp_dolfinx.io.style import LINE_COLOURS, MARK_COLOURS, PANEL_SIZE
+from ocp_dolfinx.io.pictures.draw import PictureError, animate, plot, save_pictures
+from ocp_dolfinx.io.pictures.lattice import lattice
+from ocp_dolfinx.io.pictures.opengl import working_window
+from ocp_dolfinx.io.pictures.scenes import field_scenes
+from ocp_dolfinx.io.pictures.style import LINE_COLOURS, MARK_COLOURS, PANEL_SIZE
 
 P1, P0, AMPLITUDES = [("P", 1)], [("DG", 0)], [("real", 0, (3,))]
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -107,7 +107,8 @@ def test_a_flux_is_a_vector_in_space(cell):
 
 def test_three_ranks_draw_the_same_pictures_as_one(opengl, tmp_path):
     code = (
-        "import sys, ocp_dolfinx; from results import *; from ocp_dolfinx.io.pictures import plot\n"
+        "import sys, ocp_dolfinx; from results import *\n"
+        "from ocp_dolfinx.io.pictures.draw import plot\n"
         f"for name, (cell, n, _, state, control, on) in {[(n, CASES[n]) for n in SHARED]}:\n"
         "    made = result(domain(cell, n), state, control, support=on)\n"
         "    plot(made, path=f'{sys.argv[1]}/{name}.png')\n"
@@ -214,7 +215,8 @@ def test_without_opengl_all_ranks_learn_what_to_install(tmp_path):
     for library in ("libEGL.so", "libEGL.so.1", "libOSMesa.so", "libOSMesa.so.6", "libOSMesa.so.8"):
         (tmp_path / library).touch()
     code = (
-        "import ocp_dolfinx; from results import *; from ocp_dolfinx.io import pictures\n"
+        "import ocp_dolfinx; from results import *\n"
+        "from ocp_dolfinx.io.pictures import draw as pictures\n"
         "try: pictures.save_pictures(result(domain('interval'), [('P', 1)], [('P', 1)]), 'out')\n"
         "except pictures.PictureError as error: print(error)"
     )

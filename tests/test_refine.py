@@ -9,12 +9,17 @@ from dolfinx import mesh as dmesh
 from launch import on_ranks
 
 from ocp_dolfinx import Domain, InputError, Series
-from ocp_dolfinx.analysis.refine import check_refinable, refine, transfer
+from ocp_dolfinx.analysis.refine import Refiner, check_refinable, transfer
 from ocp_dolfinx.jit import compile_form
 from ocp_dolfinx.model.mesh_arrays import MeshArrays, distribute, gather
 
 WORLD = MPI.COMM_WORLD
 MAKERS = {1: dmesh.create_unit_interval, 2: dmesh.create_unit_square, 3: dmesh.create_unit_cube}
+
+
+def refine(mesh, cells):
+    refiner = Refiner(mesh)
+    return refiner.share(refiner.attempt(cells))
 
 
 def unit(dim, n, comm=WORLD, **options):

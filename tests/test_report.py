@@ -7,7 +7,7 @@ from PIL import Image
 from summaries import AWKWARD, adaptive, run, summary
 
 from ocp_dolfinx.errors import InputError
-from ocp_dolfinx.io.report import write_report
+from ocp_dolfinx.io.report.page import write_report
 
 
 class Page(HTMLParser):

@@ -18,8 +18,13 @@ from results import TIMES, domain, result, series, space
 
 from ocp_dolfinx.errors import InputError, SolveError
 from ocp_dolfinx.io.atomic import replacing
-from ocp_dolfinx.io.checkpoint import read_control, read_domain, read_metadata, write_checkpoint
-from ocp_dolfinx.io.storage import load, save
+from ocp_dolfinx.io.storage.checkpoints import (
+    read_control,
+    read_domain,
+    read_metadata,
+    write_checkpoint,
+)
+from ocp_dolfinx.io.storage.solutions import load, save
 from ocp_dolfinx.model.mesh_arrays import gather
 
 DATA = Path(__file__).parent / "data"

@@ -4,7 +4,7 @@ import io
 import pytest
 from summaries import AWKWARD, adaptive, run, summary
 
-from ocp_dolfinx.io.tables import as_csv, as_latex, as_text
+from ocp_dolfinx.io.report.tables import as_csv, as_latex, as_text
 
 
 def rows(summary):

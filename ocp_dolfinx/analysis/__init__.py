@@ -1,1 +1,1 @@
-"""Norms, Taylor tests, error estimates and mesh adaptation."""
+"""Norms, projections, rates, Taylor tests and mesh refinement."""

@@ -16,8 +16,8 @@ import ufl
 from petsc4py import PETSc
 
 from ..io.atomic import replacing
-from ..io.report import write_report
-from ..io.tables import as_csv, as_latex, as_text
+from ..io.report.page import write_report
+from ..io.report.tables import as_csv, as_latex, as_text
 from .folder import FORMAT, Folder, write_json
 from .tasks import Task
 from .worker import Outcome

@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..io.meshes import count_cells, read_mesh
+from ..io.meshes.read import count_cells, read_mesh
 from ..model.domain import Domain
 from ..study import Statement
 from .catalog import Entry, built_in, digest, find

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..adaptation import adapt
 from ..errors import SolveError
-from ..io import checkpoint
-from ..io.pictures import PictureError, save_pictures
+from ..io.pictures.draw import PictureError, save_pictures
+from ..io.storage import checkpoints
 from ..model.domain import Domain
 from ..model.problem import Problem
 from ..parallel import together
@@ -65,7 +65,7 @@ class Worker:
             self._outcome.runs, self._supervisor.history = saved["runs"], saved["history"]
             self._say(f"resuming from iteration {max(len(saved['history']) - 1, 0)}")
         if saved is not None and self._task.max_nodes:
-            mesh = checkpoint.read_domain(self._checkpoint, self._comm)
+            mesh = checkpoints.read_domain(self._checkpoint, self._comm)
         else:
             mesh = self._task.make_mesh(self._comm)
         try:
@@ -121,7 +121,7 @@ class Worker:
         found: tuple[Any, Any] = (None, None)
         with together(self._comm):
             if self._comm.rank == 0 and self._folder.is_resumed:
-                notes = self._checkpoint.exists() and checkpoint.read_metadata(self._checkpoint)
+                notes = self._checkpoint.exists() and checkpoints.read_metadata(self._checkpoint)
                 found = read_json(self._record), notes or None
         return self._comm.bcast(found)
 
@@ -129,8 +129,8 @@ class Worker:
         if not resumed:
             return None
         space = problem.control.function_space
-        values = checkpoint.read_control(self._checkpoint, space)
-        times = np.array(checkpoint.read_metadata(self._checkpoint)["times"])
+        values = checkpoints.read_control(self._checkpoint, space)
+        times = np.array(checkpoints.read_metadata(self._checkpoint)["times"])
         return Series(space, times, values, np.ones(len(times)), "checkpoint")
 
     def _save_checkpoint(self, control: Series) -> None:
@@ -138,7 +138,7 @@ class Worker:
         history, runs = self._supervisor.history, self._outcome.runs
         notes = {"history": history, "runs": runs, "times": control.times.tolist()}
         with_mesh = bool(self._task.max_nodes)
-        checkpoint.write_checkpoint(self._checkpoint, control, notes, with_mesh=with_mesh)
+        checkpoints.write_checkpoint(self._checkpoint, control, notes, with_mesh=with_mesh)
 
     def _entry(self, solution: Solution | None) -> dict[str, Any]:
         assert self._problem is not None

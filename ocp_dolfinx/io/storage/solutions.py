@@ -9,15 +9,15 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..errors import InputError
-from ..model.domain import regions_of, with_regions
-from ..result import Iterate, Result
-from ..series import Series
+from ...errors import InputError
+from ...model.domain import regions_of, with_regions
+from ...result import Iterate, Result
+from ...series import Series
+from ..atomic import PathLike
 from .archive import Format, put, reading, writing
-from .atomic import PathLike
-from .stored_domain import restore_domain, write_domain
-from .stored_element import build
-from .stored_series import read_values, write_series, write_space
+from .domains import restore_domain, write_domain
+from .elements import build
+from .series import read_values, write_series, write_space
 
 _FORMAT = Format("solution", 1)
 _FIELDS = ("state", "adjoint", "control", "active")

@@ -8,10 +8,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..errors import InputError, SolveError
-from ..parallel import together
-from .atomic import PathLike, reporting
-from .hdf5 import new_hdf5
+from ...errors import InputError, SolveError
+from ...parallel import together
+from ..atomic import PathLike, reporting
+from ..hdf5 import new_hdf5
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pyvista as pv
 from PIL import Image
 
-from .atomic import replacing, reporting
+from ..atomic import replacing, reporting
 from .graphs import draw_curve, draw_traces
 from .lettering import add_title, literal
 from .opengl import working_opengl

@@ -13,10 +13,10 @@ from typing import Any
 import basix
 import numpy as np
 
-from ..errors import InputError
-from ..model.mesh_arrays import MeshArrays, Numbers
-from ..parallel import Array
-from .mesh_blocks import Block, combine, top_dimension
+from ...errors import InputError
+from ...model.mesh_arrays import MeshArrays, Numbers
+from ...parallel import Array
+from .blocks import Block, combine, top_dimension
 
 _CELL_TYPES = {"Line": "interval"}
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d[.\d]*)\s+([01])\s")
@@ -66,7 +66,7 @@ def _checked(data: bytes) -> tuple[bytes, str]:
 
 
 def _open_with_gmsh(data: bytes, version: str) -> dict[str, Any]:
-    script = Path(__file__).with_name("mesh_gmsh_process.py")
+    script = Path(__file__).with_name("msh_process.py")
     with tempfile.TemporaryDirectory() as folder:
         # A copy also keeps gmsh from running the script NAME.msh.opt beside the original.
         source, target = Path(folder, "mesh.msh"), Path(folder, "mesh.pickle")

@@ -7,14 +7,14 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from ..errors import InputError
-from ..model.domain import Domain
-from ..parallel import Array
-from ..series import Series
+from ...errors import InputError
+from ...model.domain import Domain
+from ...parallel import Array
+from ...series import Series
+from ..atomic import PathLike
 from .archive import Format, reading, writing
-from .atomic import PathLike
-from .stored_domain import restore_domain, write_domain
-from .stored_series import read_values, write_series, write_space
+from .domains import restore_domain, write_domain
+from .series import read_values, write_series, write_space
 
 _FORMAT = Format("checkpoint", 1)
 

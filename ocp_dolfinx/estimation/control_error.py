@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..analysis.comparison import as_expression
 from ..discrete.assembly import Workspace
 from ..discrete.budget import Limits
 from ..discrete.constraints import feasible_set
@@ -24,7 +25,6 @@ from ..discrete.projection import degree_of
 from ..model.admissible import Box, Budget
 from ..parallel import Array
 from ..series import Series
-from .comparison import as_expression
 from .coverage import NO_WEIGHT
 from .sites import Evaluator, Sites, Term, cell_sides, cell_sites, owned_cells, side_facets
 from .stages import Stages, Window, Windows, summed_squares

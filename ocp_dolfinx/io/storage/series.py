@@ -12,13 +12,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ..errors import InputError
-from ..model.mesh_arrays import Numbers, cell_numbers
-from ..parallel import Array, anywhere
-from ..series import Series
+from ...errors import InputError
+from ...model.mesh_arrays import Numbers, cell_numbers
+from ...parallel import Array, anywhere
+from ...series import Series
+from ..cell_dofs import cell_dofs, from_reference, orientations, to_reference
 from .archive import Archive, put
-from .cell_dofs import cell_dofs, from_reference, orientations, to_reference
-from .stored_element import describe, in_words
+from .elements import describe, in_words
 
 _VALUES_PER_BATCH = 2**18
 _VALUES_PER_CHUNK = 2**15

@@ -3,6 +3,7 @@
 import numpy as np
 import ufl
 
+from ..analysis.comparison import as_expression
 from ..discrete.assembly import Assembler, Workspace, owned_size, with_ghosts
 from ..discrete.linear import LinearSolver
 from ..discrete.methods import Methods
@@ -10,7 +11,6 @@ from ..discrete.projection import fixed_dofs
 from ..discrete.symbolic import derivative
 from ..parallel import Array
 from ..series import Series
-from .comparison import as_expression
 from .coverage import NO_CAPACITY
 from .optimality import OptimalitySystem, joined, negated
 from .sites import Evaluator, Sites, Term

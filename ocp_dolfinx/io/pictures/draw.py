@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import InputError, SolveError
-from ..result import Result
-from ..series import Series
-from .atomic import PathLike
+from ...errors import InputError, SolveError
+from ...result import Result
+from ...series import Series
+from ..atomic import PathLike
 from .opengl import can_open_window, working_window
 from .scenes import Scene, View, field_scenes, mesh_scene, sizes_over_time
 

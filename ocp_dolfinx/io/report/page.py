@@ -7,7 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from .atomic import PathLike, replacing, reporting
+from ..atomic import PathLike, replacing, reporting
 from .charts import charts
 from .columns import NOT_CONVERGED, Summary, blocks
 

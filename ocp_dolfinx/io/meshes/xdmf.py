@@ -12,9 +12,9 @@ import dolfinx
 import h5py
 import numpy as np
 
-from ..errors import InputError
-from ..model.mesh_arrays import MeshArrays, Numbers
-from .mesh_blocks import DIMENSIONS, Block, combine, top_dimension
+from ...errors import InputError
+from ...model.mesh_arrays import MeshArrays, Numbers
+from .blocks import DIMENSIONS, Block, combine, top_dimension
 
 _CELL_TYPES = {
     "polyvertex": "point",

@@ -5,19 +5,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
+from ..analysis.refine import Refiner, node_count
 from ..model.domain import Domain
 from ..parallel import Array
-from .refine import refine
 
 # Cells that are equal but for rounding go together, or the partition would decide between them.
 _TIE = 1e-6
 _MOST_TRIALS = 10
 _USUAL_POWER = 0.7
 FULL = 0.95  # A mesh with this share of the budget is not worth another solve.
-
-
-def node_count(mesh: dmesh.Mesh) -> int:
-    return int(mesh.topology.index_map(0).size_global)
 
 
 class Ranking:
@@ -44,12 +40,13 @@ def refine_within(
 ) -> Domain | None:
     """Refine Doerfler's cells, or as many as the budget allows; None if it allows none."""
     ranking, start = Ranking(mesh.comm, indicators), node_count(mesh)
+    refiner = Refiner(mesh)
     count, best = ranking.bulk(fraction), None
     fits, too_many = 0, None
     trials: list[tuple[int, int]] = []
     while len(trials) < _MOST_TRIALS:
-        finer = refine(mesh, ranking.first(count))
-        nodes = node_count(finer)
+        finer = refiner.attempt(ranking.first(count))
+        nodes = finer.nodes
         if nodes <= max_nodes:
             best, fits = finer, count
         else:
@@ -59,7 +56,7 @@ def refine_within(
         trials.append((count, nodes - start))
         wanted = (max(FULL * max_nodes, start) + max_nodes) / 2 - start
         count = min(max(_count_for(wanted, trials), fits + 1), too_many - 1)
-    return best
+    return None if best is None else refiner.share(best)
 
 
 def _count_for(new_nodes: float, trials: list[tuple[int, int]]) -> int:

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..model.domain import Domain
-from ..model.mesh_arrays import MeshArrays, distribute
-from ..parallel import together
-from .mesh_blocks import check_facets
-from .mesh_gmsh import read_gmsh
-from .mesh_xdmf import read_xdmf
+from ...errors import InputError
+from ...model.domain import Domain
+from ...model.mesh_arrays import MeshArrays, distribute
+from ...parallel import together
+from .blocks import check_facets
+from .msh import read_gmsh
+from .xdmf import read_xdmf
 
 _READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 

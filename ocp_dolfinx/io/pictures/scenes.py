@@ -9,12 +9,12 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from ..model.domain import Region, boundary_facets
-from ..parallel import Array, largest, total
-from ..series import Series
-from .cell_dofs import cell_dofs
+from ...model.domain import Region, boundary_facets
+from ...parallel import Array, largest, total
+from ...series import Series
+from ..cell_dofs import cell_dofs
+from ..patches import Evaluator, Patches, amplitudes_of, parts_of, patches_of
 from .lattice import lattice
-from .patches import Evaluator, Patches, amplitudes_of, parts_of, patches_of
 
 _MOST_SMALL_CELLS = 30_000
 

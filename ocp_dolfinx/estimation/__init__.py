@@ -1,0 +1,1 @@
+"""A posteriori error estimates from the weak forms, and marking."""

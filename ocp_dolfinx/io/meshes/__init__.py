@@ -1,0 +1,1 @@
+"""gmsh and XDMF files in."""

@@ -1,0 +1,1 @@
+"""Solutions and checkpoints in versioned HDF5 files."""
