@@ -185,3 +185,18 @@ def test_a_file_saved_on_windows_with_a_helper_module(run, tmp_path):
     done = run("lib/oven.py -n 2 --no-plot")
     assert done.returncode == 0, done.stderr
     assert "oven" in done.stdout
+
+
+def test_a_problem_that_uses_the_world_communicator_gets_all_ranks(run, tmp_path):
+    source = textwrap.dedent("""
+        from mpi4py import MPI
+        def _check():
+            assert MPI.COMM_WORLD.allreduce(1) == 2
+        def problem(mesh):
+            _check()
+            return heat(mesh)
+    """)
+    (tmp_path / "world.py").write_text(HEAT + source)
+    done = run("world.py -n 3 --no-plot", ranks=2, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert runs_in(tmp_path / "results")[0]["ranks"] == 2

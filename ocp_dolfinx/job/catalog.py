@@ -49,6 +49,20 @@ class Entry:
         starred = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
         return {p.name: p.default for p in parameters if p.kind not in starred}
 
+    @property
+    def needs_all_ranks(self) -> bool:
+        """Code that reaches for COMM_WORLD would wait for ever for ranks that are not at work."""
+        functions = [self.function, self.study.mesh]
+        for function in filter(inspect.isfunction, functions):  # the list grows meanwhile
+            for name in _names_in(function.__code__):
+                value = function.__globals__.get(name)
+                if name == "COMM_WORLD" or isinstance(value, MPI.Comm | dmesh.Mesh):
+                    return True
+                is_local = getattr(value, "__module__", None) == self.function.__module__
+                if inspect.isfunction(value) and is_local and value not in functions:
+                    functions.append(value)
+        return False
+
     def make_mesh(self, comm: MPI.Comm, n: int) -> Domain:
         with _blamed_on(self.path):
             mesh = self.study.mesh(comm, n)
@@ -124,6 +138,11 @@ def _entries_in(path: Path) -> list[Entry]:
         and not name.startswith("_")
         and list(inspect.signature(function).parameters)[:1] == ["mesh"]
     ]
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    inner = [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return [*code.co_names, *(name for part in inner for name in _names_in(part))]
 
 
 def _with_steps(problem: Problem, steps: int) -> Problem:

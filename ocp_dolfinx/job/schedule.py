@@ -19,13 +19,13 @@ def assign_ranks(
     world: MPI.Comm, tasks: Sequence[Task], *, always: bool, optimizer: str
 ) -> list[tuple[int, list[int]]]:
     """Each task's index and ranks, in the order of work. Refuses what cannot fit. Collective."""
-    sizes = None
+    sizes, is_collective = None, any(task.entry.needs_all_ranks for task in tasks)
     with together(world):
-        if world.rank == 0:
+        if world.rank == 0 or is_collective:
             sizes = [task.size() for task in tasks]
     sizes = world.bcast(sizes)
     workers = _workers(world)
-    if always:
+    if always or is_collective:
         plan = [(index, list(range(world.size))) for index in range(len(tasks))]
     else:
         plan = deal(sizes, workers)

@@ -14,6 +14,7 @@ from ..result import Iterate
 from ..series import Series
 
 _DEFAULT_INTERVAL = 5.0
+_SECONDS_TO_STOP = 120
 _WORK_PER_WRITE = 20  # by default, checkpoints take at most a twentieth of the time
 
 
@@ -34,6 +35,8 @@ class StopRequest:
         if self.is_set and time.monotonic() - self._since > 1:
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
+        if not self.is_set:
+            signal.alarm(_SECONDS_TO_STOP)  # another rank may be stuck where no signal reaches it
         self.is_set, self._since = True, time.monotonic()
 
 
