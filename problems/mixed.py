@@ -1,4 +1,4 @@
-"""Lu (2012), L-infinity estimates of rectangular mixed methods for nonlinear optimal control.
+"""Lu, L-infinity estimates of rectangular mixed methods for nonlinear optimal control.
 
 Minimise (|p - p_d|^2 + |y - y_d|^2 + |u|^2) / 2, where div p + y^5 = f + u and p = -grad y.
 The adjoints of y and p are z and q. The data are the corrected ones of docs/papers.md.
