@@ -14,6 +14,7 @@ from mpi4py import MPI
 import dolfinx.jit
 import ffcx.naming
 import ufl
+from cffi import VerificationError
 from dolfinx import fem
 from filelock import FileLock
 from ufl.algorithms import expand_derivatives, strip_variables
@@ -79,7 +80,14 @@ def _build_locked[T](folder: Path, build: Callable[[dict[str, Any]], T]) -> T:
         for source in folder.glob("*.c"):
             if not source.with_suffix(".c.cached").exists():
                 source.unlink()
-        return build({"cache_dir": folder, "cffi_extra_compile_args": _COMPILER_FLAGS})
+        try:
+            return build({"cache_dir": folder, "cffi_extra_compile_args": _COMPILER_FLAGS})
+        except VerificationError as error:
+            raise InputError(
+                "the C compiler failed on a form; is one installed, and are all numbers finite?"
+            ) from error
+        except (RuntimeError, ValueError) as error:
+            raise InputError(f"a form cannot be compiled: {str(error)[:300]}") from error
 
 
 def _with_shared_subdomains(form: ufl.Form) -> ufl.Form:

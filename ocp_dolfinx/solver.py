@@ -57,9 +57,9 @@ def solve(
 
     `optimizer` is "lbfgs", "newton" or "gradient". It stops when
     |u - P(u - gradient / alpha)| <= tol |u| in L2. `guess` is a control to start from: a `Series`,
-    or anything that `Data` takes. `linear_solver` is "auto", "direct" or "iterative", and
-    `petsc_options` overrides that choice. `memory_budget` is the bytes a rank may spend on keeping
-    factorisations and matrices for reuse.
+    a number, a vector, UFL or a function of x and t. `linear_solver` is "auto", "direct" or
+    "iterative", and `petsc_options` overrides that choice. `memory_budget` is the bytes a rank may
+    spend on keeping factorisations and matrices for reuse.
     """
     started, compiling = time.perf_counter(), seconds_compiling()
     check_settings(optimizer, tol, max_iterations)
@@ -84,13 +84,15 @@ def solve(
             observe=observe,
         )
         series = (fields.control(point.control), fields.active(point.control))
+        cost = reduced.total_cost(point)
+        history[-1] = history[-1]._replace(cost=cost)
         state, adjoint = fields.state(), fields.adjoint()
     compiling = seconds_compiling() - compiling
     solution = Solution(
         state,
         adjoint,
         *series,
-        cost=history[-1].cost,
+        cost=cost,
         converged=failure is None,
         iterations=len(history) - 1,
         residual=residual,
@@ -119,7 +121,7 @@ def simulate(
     with reduce_problem(problem, methods) as reduced:
         fields = Fields(problem, reduced)
         unknowns = fields.unknowns(control)
-        cost = reduced.evaluate(unknowns, exact=True).cost + reduced.feasible.penalty(unknowns)
+        cost = reduced.total_cost(reduced.evaluate(unknowns, exact=True))
         return Simulation(fields.state(), cost)
 
 

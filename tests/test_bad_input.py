@@ -41,6 +41,12 @@ def evolution(s, **changes):
     return ocp.Evolution(s.t, **{"end": 1.0, "steps": 3} | changes)
 
 
+def part_of_a_vector_state(s):
+    s = setting(s.mesh, ("Lagrange", 1, (2,)))
+    residual, cost = (diffusion(s.y, s.v) - s.u * s.v[0]) * s.dx, s.y.sub(0) ** 2 * s.dx
+    return ocp.Problem(state=s.y, control=s.u, residual=residual, cost=cost)
+
+
 def solving(build, **options):
     return lambda s: ocp.solve(build(s), **options)
 
@@ -69,6 +75,16 @@ BAD_INPUT = {
         s, residual=diffusion(s.y, s.v) * s.dx
     ),
     "no trial function": lambda s: heat(s, residual=ufl.TrialFunction(s.V) * s.v * s.dx),
+    "must have the test function once": lambda s: heat(
+        s, residual=(diffusion(s.y, s.v) - s.u) * s.dx
+    ),
+    "use ufl.split": part_of_a_vector_state,
+    "a bound must not depend on the state": lambda s: heat(s, admissible=ocp.Box(upper=1 - s.y)),
+    "Data object must not depend on the state": lambda s: heat(s, ocp.Data(s.V, s.y**2)),
+    "Dirichlet control is not supported": lambda s: heat(s, bcs=[ocp.dirichlet(s.V, 2 * s.u)]),
+    "a vector, or a number for each time": lambda s: ocp.Data(
+        fem.functionspace(s.mesh, ("Lagrange", 1, (2,))), [1.0, 0.0]
+    ),
     "measure .dx. missing": lambda s: heat(s, cost=s.y**2),
     "tag 3 of a measure without tags": lambda s: heat(s, cost=s.y**2 * ufl.dx(3)),
     "not on the state's space": lambda s: heat(s, bcs=[ocp.dirichlet(setting(s.mesh).V)]),

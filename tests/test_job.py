@@ -73,6 +73,12 @@ def test_a_folder_serves_one_run_at_a_time(tmp_path, monkeypatch):
         Folder(MPI.COMM_SELF, first.path, [], [], resume=False)
 
 
+def test_a_users_own_folder_is_never_moved(tmp_path):
+    (tmp_path / "mesh").mkdir()
+    with pytest.raises(ocp.InputError, match="mesh is in the way"):
+        Folder(MPI.COMM_SELF, tmp_path, [], ["mesh"], resume=False)
+
+
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_is_live_on_a_terminal_and_plain_in_a_log(monkeypatch, terminal):
     stream = io.StringIO()

@@ -153,6 +153,9 @@ def test_an_unconverged_run_is_not_shown_as_a_solution(run, tmp_path):
     (entry,) = runs_in(tmp_path / "results")
     assert (entry["converged"], entry["errors"]) == (False, {})
     assert [path.name for path in (tmp_path / "results/n4").iterdir()] == ["checkpoint.h5"]
+    resumed = run("semilinear-p1 -n 4 --optimizer newton --resume --no-plot")
+    assert (resumed.returncode, "resuming from iteration 1" in resumed.stderr) == (0, True)
+    assert "another optimizer" in run("semilinear-p1 -n 4 --resume").stderr
 
 
 def test_earlier_results_are_moved_aside_and_survive_bad_input(run, tmp_path):

@@ -13,7 +13,7 @@ from ..discrete.assembly import Workspace
 from ..discrete.clock import Clock
 from ..discrete.projection import degree_of
 from ..errors import InputError
-from ..model.data import Data
+from ..model.data import Data, spatial_domains
 from ..model.evolution import Evolution
 from ..series import Series
 
@@ -45,6 +45,11 @@ def as_expression(exact: Any, series: Series) -> Any:
         if not space.ufl_element().is_real:
             finer = fem.functionspace(space.mesh, ("DG", degree_of(space) + 2, shape))
         return Data(finer, exact, name="the exact solution")
+    if any(domain != space.mesh.ufl_domain() for domain in spatial_domains(exact)):
+        raise InputError(
+            f"the exact solution is on another mesh than {series.name}; interpolate it first, "
+            "or give it as a Python function"
+        )
     if exact.ufl_shape != shape:
         raise InputError(f"{series.name} has shape {shape}, the exact solution {exact.ufl_shape}")
     return exact

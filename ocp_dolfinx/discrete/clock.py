@@ -55,5 +55,6 @@ class Clock:
             moving = item._varies(self.t)
             if moving and self.t is None:
                 raise InputError(f"{item.name} varies in time, but the problem has no time")
+            self.set(time, [leaf for leaf in item._inputs if isinstance(leaf, Data)])
             item._update(time, self.grid)
             self._data_times[item] = time if moving else None

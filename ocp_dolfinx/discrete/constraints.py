@@ -8,7 +8,7 @@ import ufl
 
 from ..errors import InputError
 from ..model.admissible import Box, Budget
-from ..model.data import Data, is_uniform, uniform_value
+from ..model.data import as_data, is_uniform, uniform_value
 from ..model.problem import Problem
 from ..parallel import Array, anywhere, largest, together
 from .budget import Limits
@@ -50,12 +50,7 @@ def _pointwise(bound: Any, side: str, controls: Controls, clock: Clock) -> Bound
     space, name = controls.space, f"the {side} bound"
     if bound is None or isinstance(bound, Real):
         return _missing(side) if bound is None else float(bound)
-    if isinstance(bound, list | tuple | np.ndarray):
-        if np.shape(bound) != space.value_shape:
-            raise InputError(f"{name} must have one entry for each component of the control")
-        bound = ufl.as_vector([ufl.as_ufl(entry) for entry in np.asarray(bound, object)])
-    on_space = isinstance(bound, Data) and bound.function_space == space
-    data = bound if on_space else Data(space, bound, name=name)
+    data = as_data(space, bound, name)
     rows = []
     for time in clock.stage_times if clock.varies(data) else clock.stage_times[:1]:
         clock.set(time, [data])

@@ -63,10 +63,13 @@ class Controls:
         """A function from a step to the owned dofs of the control at that step."""
         return lambda step: self._expand(unknowns[0 if self.is_steady else step])
 
+    def restrict(self, derivative: Array) -> Array:
+        """A derivative by the dofs as one by the unknowns."""
+        return derivative if self._embedding is None else self._embedding.transposed(derivative)
+
     def accumulate(self, result: Array, step: int, weight: float, derivative: Array) -> None:
         """Enter a step's derivative by the dofs into `result`, which starts from zero if steady."""
-        if self._embedding is not None:
-            derivative = self._embedding.transposed(derivative)
+        derivative = self.restrict(derivative)
         if self.is_steady:
             result[0] += weight * derivative
         else:

@@ -35,20 +35,22 @@ class Cost:
             Expansion(derivative(form, unknown), unknown.function_space, unknowns, workspace, role)
             for unknown in unknowns
         )
-        self._value: Load | Assembler
+        self._whole, self._constant = Assembler(form, workspace.clock), None
         if self.by_state.rest is None and self.by_control.rest is None:
             for unknown in unknowns:
                 assign(unknown, 0.0)
-            self._value = Load(form, workspace, role)
-        else:
-            self._value = Assembler(form, workspace.clock)
+            self._constant = Load(form, workspace, role)
+
+    def assembled(self, step: int, state: Array, control: Array) -> float:
+        """This rank's share of the value, from the form itself."""
+        for unknown, values in zip(self._unknowns, (state, control), strict=True):
+            assign(unknown, values)
+        return float(self._whole.local(self._times[step])[0])
 
     def at(self, step: int, state: Array, control: Array) -> CostAtStep:
         slopes, value, magnitude = [], 0.0, 0.0
-        is_quadratic = isinstance(self._value, Load)
-        if not is_quadratic:
-            for unknown, values in zip(self._unknowns, (state, control), strict=True):
-                assign(unknown, values)
+        if self._constant is None:
+            whole = self.assembled(step, state, control)
         for terms, values in ((self.by_state, state), (self.by_control, control)):
             slope = terms.linear(state, control)
             quadratic, linear = float(slope @ values) / 2, 0.0
@@ -61,8 +63,7 @@ class Cost:
             value += quadratic + linear
             magnitude += abs(quadratic) + abs(linear)
             slopes.append(slope)
-        if isinstance(self._value, Load):
-            constant = float(self._value[step][0])
-            return CostAtStep(value + constant, magnitude + abs(constant), *slopes)
-        value = float(self._value.local(self._times[step])[0])
-        return CostAtStep(value, magnitude + abs(value), *slopes)
+        if self._constant is None:
+            return CostAtStep(whole, magnitude + abs(whole), *slopes)
+        constant = float(self._constant[step][0])
+        return CostAtStep(value + constant, magnitude + abs(constant), *slopes)

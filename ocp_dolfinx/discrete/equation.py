@@ -97,9 +97,12 @@ class StateEquation:
                 return self.stages[step]
             try:
                 return predictor.store(step, attempt(predictor.guess(step)))
-            except SolveError:
+            except SolveError as error:
                 if varying is None:
                     raise
+                if self._mass is None and self.solver.sweep == 1:
+                    hint = "Newton's method starts from the values in the state function"
+                    raise SolveError(f"{error} ({hint})") from None
                 # An extrapolated guess can leave the region where Newton's method works.
                 safe = self.stages[step - 1] if step else self.start
                 return predictor.store(step, attempt(safe.copy()))

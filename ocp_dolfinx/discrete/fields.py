@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.data import Data
+from ..model.data import as_data
 from ..model.problem import Problem
 from ..parallel import Array, anywhere
 from ..series import Series
@@ -48,7 +48,7 @@ class Fields:
         return self._like_control(marks, "active")
 
     def unknowns(self, control: Any) -> Array:
-        """The unknowns for a `Series`, or for anything that `Data` takes."""
+        """The unknowns for a `Series`, or for anything that `as_data` takes."""
         space, controls = self._problem.control.function_space, self._reduced.controls
         times, size = self._control_times(), owned_size(space)
         if control is None:
@@ -61,7 +61,7 @@ class Fields:
             rows = control.values[[control.index(time) for time in times], :size]
         else:
             data, rows = (
-                Data(space, control, name="the given control"),
+                as_data(space, control, "the given control"),
                 np.empty((len(times), size)),
             )
             for row, time in zip(rows, times, strict=True):

@@ -1,5 +1,6 @@
 """The discrete initial state."""
 
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -8,12 +9,12 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..errors import InputError
+from ..errors import InputError, SolveError
 from ..model.data import Data, data_in, is_uniform, terminals
-from ..parallel import Array, Indices, anywhere
+from ..parallel import Array, Indices, anywhere, largest, total
 from .assembly import Workspace, assign, owned_size
 from .projection import Projector, degree_of, is_continuous
-from .symbolic import derivative, principal_part
+from .symbolic import derivative, prepare, principal_part
 
 _ROLE = "initial state"
 
@@ -24,7 +25,7 @@ def initial_state(
     """Take a number or a function of the state's space as it is, and project anything else.
 
     The projection is Ritz's, in the residual's second-order terms. Where that has no meaning, for
-    mixed elements and for data that may jump, it is the L2 projection.
+    mixed elements, for data that may jump and for diffusion that vanishes, it is the L2 projection.
     """
     space, clock = state.function_space, workspace.clock
     size = owned_size(space)
@@ -70,13 +71,25 @@ def _projected(
     mass = ufl.inner(trial, test) * ufl.dx(domain=space.mesh)
     energy = principal_part(derivative(residual, state))
     with Workspace(outer.clock.at(outer.clock.grid[0])) as workspace:
-        if energy.empty() or not is_continuous(space) or _may_jump(target) or is_uniform(target):
-            return Projector(mass, target, fixed[:0], workspace, _ROLE)(0)
-        nodal = _interpolated(target, space, workspace)
-        assign(state, nodal)  # the coefficients may depend on the state
-        if state.ufl_shape or not anywhere(comm, fixed.size):
-            energy += mass  # without it a component with no Dirichlet condition would float
-        return Projector(energy, target, fixed, workspace, _ROLE)(0, nodal[fixed])
+        if is_continuous(space) and not (energy.empty() or _may_jump(target) or is_uniform(target)):
+            nodal = _interpolated(target, space, workspace)
+            assign(state, nodal)  # the coefficients may depend on the state
+            if state.ufl_shape or not anywhere(comm, fixed.size):
+                # Without this, a component with no Dirichlet condition would float.
+                energy += fem.Constant(space.mesh, _slowest_rate(energy, workspace)) * mass
+            with suppress(SolveError):  # the diffusion vanishes somewhere
+                return Projector(energy, target, fixed, workspace, _ROLE)(0, nodal[fixed])
+        return Projector(mass, target, fixed[:0], workspace, _ROLE)(0)
+
+
+def _slowest_rate(energy: ufl.Form, workspace: Workspace) -> float:
+    """About the diffusion coefficient over the squared diameter, in the user's units."""
+    space = energy.arguments()[0].ufl_function_space()
+    comm, x, dim = space.mesh.comm, space.mesh.geometry.x, space.mesh.topology.dim
+    diameter = max(largest(comm, x[:, axis]) + largest(comm, -x[:, axis]) for axis in range(3))
+    diagonal = workspace.operator(prepare(energy, degree_of(space))).diagonal()
+    trace, count = total(comm, [diagonal.sum(), len(diagonal)])
+    return float(trace / (2 * dim * count ** (2 / dim) * diameter**dim))
 
 
 def _interpolated(target: Any, space: fem.FunctionSpace, workspace: Workspace) -> Array:

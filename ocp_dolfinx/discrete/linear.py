@@ -117,11 +117,14 @@ class LinearSolver:
         raise SolveError(f"the linear solve ({method}) failed: {failure}")
 
     def _check_factors(self) -> str:
-        """Rounding hides many a zero pivot, so solve a system whose answer is known."""
-        if failure := self._attempt(self.operator(self._probe), False, None, TIGHT):
-            return failure
-        error = self._solution.array_r - self._probe
-        if dot(self._comm, error, error) <= 1e-8 * dot(self._comm, self._probe, self._probe):
+        """Rounding hides many a zero pivot, but then refining a solution changes all its digits."""
+        parts = [np.zeros_like(self._probe)]
+        for _ in range(2):
+            if failure := self._attempt(self._probe - self.operator(parts[-1]), False, None, TIGHT):
+                return failure
+            parts.append(self._solution.array_r.copy())
+        solution, correction = (dot(self._comm, part, part) for part in parts[1:])
+        if correction <= 1e-8 * solution < np.inf:
             return ""
         if self._methods.overrides:
             return "the matrix is singular, or these PETSc options do not solve it exactly"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..model.problem import Problem
-from ..parallel import Array, anywhere, total
+from ..parallel import Array, total
 from .assembly import Workspace
 from .constraints import feasible_set
 from .controls import Controls
@@ -47,13 +47,13 @@ class ReducedProblem:
         memory: float,
         on_step: StepHook,
     ) -> None:
-        self._workspace, self._memory = workspace, memory
+        self.workspace, self._memory = workspace, memory
         self.clock, self._comm = workspace.clock, problem.mesh.comm
         self.controls = Controls(problem, workspace)
         self.feasible = feasible_set(problem, self.controls, self.clock)
         self.equation = StateEquation(problem, methods, workspace, memory / 2, on_step)
         unknowns = (problem.state, problem.control)
-        self._cost = Cost(prepared(problem.cost, problem), unknowns, workspace, "cost")
+        self.cost = Cost(prepared(problem.cost, problem), unknowns, workspace, "cost")
         self._final_cost = None
         if problem.final_cost is not None:
             at_end = workspace.enter_context(Workspace(self.clock.at(self.clock.grid[-1])))
@@ -76,7 +76,7 @@ class ReducedProblem:
         def stage(step: int, carried: Array | float) -> Array:
             nonlocal value, magnitude
             row, length = by_step(step), self.clock.lengths[step]
-            share_of_cost, size, rhs, slope = self._cost.at(step, equation.stages[step], row)
+            share_of_cost, size, rhs, slope = self.cost.at(step, equation.stages[step], row)
             value += length * share_of_cost
             magnitude += length * size
             rhs += carried
@@ -101,37 +101,28 @@ class ReducedProblem:
         self._hessian.move_to(self.controls.by_step(point.control), self._final_state)
         return self._hessian
 
-    def curvature(self, point: Point) -> float:
-        """The weight alpha of the cost alpha / 2 |u|^2, or the nearest thing that the cost has."""
-        metric = self.controls.metric
-        steps = np.unique(np.linspace(0, self.clock.steps - 1, 3).astype(int))
-        row, rise = self.controls.by_step(np.ones(metric.shape))(0), 0.0
-        with np.errstate(invalid="ignore"):
-            for step in steps:
-                state, control = (
-                    self.equation.stages[step],
-                    self.controls.by_step(point.control)(step),
-                )
-                low, high = (self._cost.at(step, state, control + k * row) for k in (0, 1))
-                rise += float((high.by_control - low.by_control) @ row) / len(steps)
-        rise, volume = total(self._comm, [rise, metric.volumes.sum()])
-        if not anywhere(self._comm, point.derivative.any()):
-            return float(rise / volume) if 0 < rise < np.inf else 1.0
-        gradient = point.derivative / metric.scaling
-        length = metric.norm(gradient)
-        # Rounding leaves a tiny weight where the cost has only a gradient term in u.
-        if 1e-13 * length < rise / volume * volume**0.5 < np.inf:
-            return float(rise / volume)
-        bending = metric.pair(self.hessian_at(point)(gradient, 1e-3), gradient) / length**2
-        return abs(bending) or length
+    def total_cost(self, point: Point) -> float:
+        """The cost with its L1 term, for the point that was evaluated last.
+
+        A quadratic cost is a sum of terms that can cancel, as with temperatures in kelvin.
+        """
+        cost = point.cost
+        if point.magnitude > 1e5 * abs(cost):
+            by_step, stages = self.controls.by_step(point.control), self.equation.stages
+            parts = [self.cost.assembled(i, stage, by_step(i)) for i, stage in enumerate(stages)]
+            cost = float(self.clock.lengths @ parts)
+            if self._final_cost is not None:
+                cost += self._final_cost.assembled(0, self._final_state, by_step(0))
+            cost = float(total(self._comm, cost))
+        return cost + self.feasible.penalty(point.control)
 
     @cached_property
     def _hessian(self) -> Hessian:
         return Hessian(
             self.equation,
-            self._cost,
+            self.cost,
             self._final_cost,
             self.controls,
-            self._workspace,
+            self.workspace,
             self._memory / 2,
         )

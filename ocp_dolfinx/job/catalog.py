@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import inspect
+import math
 import sys
 import traceback
 import types
@@ -80,7 +81,17 @@ class Entry:
             problem, errors = unpack(self.function(mesh, **{**parameters, **offered}))
         if steps is not None and "steps" not in offered:
             problem = _with_steps(problem, steps)
-        return problem, errors
+
+        def checked_errors(solution: Any) -> dict[str, float]:
+            with _blamed_on(self.path):
+                values = {str(name): float(value) for name, value in errors(solution).items()}
+                if undefined := [
+                    name for name, value in values.items() if not math.isfinite(value)
+                ]:
+                    raise InputError(f"the error {undefined[0]!r} is NaN or infinite")
+            return values
+
+        return problem, checked_errors
 
 
 def built_in() -> dict[str, Entry]:

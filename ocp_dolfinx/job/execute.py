@@ -63,11 +63,10 @@ def execute(world: MPI.Intracomm, arguments: Namespace, guard: Guard) -> int:
 
 
 def _open_folder(world: MPI.Comm, tasks: list[Task], arguments: Namespace) -> Folder:
-    settings = {name: getattr(arguments, name) for name in ("optimizer", "tol", "adapt_target")}
     identity = []
     with together(world):
         if world.rank == 0:
-            identity = [task.identity() | settings for task in tasks]
+            identity = [task.identity() for task in tasks]
     tops = [(problem_folder(task, tasks) / task.folder_name).parts[0] for task in tasks]
     entries = [*FILES, *dict.fromkeys(tops)]
     return Folder(world, arguments.out, identity, entries, resume=arguments.resume)

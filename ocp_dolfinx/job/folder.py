@@ -61,6 +61,7 @@ class Folder:
         with together(world):
             if world.rank == 0:
                 self._lock(may_move=path is None and not resume)
+                self._refuse_foreign_folders()
                 if resume:
                     self._resume()
         shared = world.bcast((self.path, self.is_resumed, self._manifest))
@@ -72,15 +73,25 @@ class Folder:
         That waits for the first write, so that a run with bad input leaves the folder as it was.
         """
         with FileLock(self.path / ".claim.lock"):
-            try:
-                earlier = read_json(self.path / _MANIFEST) or {}
-            except InputError:
-                earlier = {}
+            earlier = self._earlier()
             if earlier.get("id") != self._manifest["id"]:
                 self._move_aside([*earlier.get("entries", []), *self._manifest["entries"]])
                 write_json(self.path / _MANIFEST, self._manifest)
         (self.path / subfolder).mkdir(parents=True, exist_ok=True)
         return self.path / subfolder
+
+    def _earlier(self) -> dict[str, Any]:
+        try:
+            return read_json(self.path / _MANIFEST) or {}
+        except InputError:
+            return {}
+
+    def _refuse_foreign_folders(self) -> None:
+        for name in sorted(
+            set(self._manifest["entries"]) - set(self._earlier().get("entries", []))
+        ):
+            if (self.path / name).is_dir():
+                raise InputError(f"{self.path / name} is in the way; choose another --out")
 
     def _lock(self, may_move: bool) -> None:
         for number in count(2):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..adaptation import adapt
-from ..errors import SolveError
+from ..errors import InputError, SolveError
 from ..io.pictures.draw import PictureError, save_pictures
 from ..io.storage import checkpoints
 from ..model.domain import Domain
@@ -59,6 +59,11 @@ class Worker:
     def run(self) -> Outcome:
         finished, saved = self._earlier_work()
         if finished is not None:
+            if finished.pop("settings") != self._settings():
+                raise InputError(
+                    f"cannot resume: {self._task.label} was solved with another optimizer, "
+                    "tolerance or target; repeat the command, or choose another --out"
+                )
             self._say("already solved")
             return Outcome(**finished)
         if saved is not None:
@@ -83,7 +88,11 @@ class Worker:
     def _solve(self, mesh: Domain, resumed: bool) -> Solution:
         problem, errors = self._state(mesh)
         solution = solve(problem, guess=self._guess(problem, resumed), **self._options())
-        self._add_run(solution, errors(solution))
+        try:
+            self._add_run(solution, errors(solution))
+        except InputError:
+            self._save(solution)  # a mistake in measuring the errors must not cost the solve
+            raise
         return solution
 
     def _adapt(self, mesh: Domain, resumed: bool) -> Solution:
@@ -109,6 +118,9 @@ class Worker:
         stated = self._task.state(mesh)
         self._problem = stated[0]
         return stated
+
+    def _settings(self) -> list[Any]:
+        return [self._arguments.optimizer, self._arguments.tol, self._arguments.adapt_target]
 
     def _options(self) -> dict[str, Any]:
         names = ("optimizer", "tol", "max_iterations", "linear_solver", "petsc_options")
@@ -163,7 +175,7 @@ class Worker:
 
     def _add_run(self, solution: Solution, errors: Any, **extra: Any) -> None:
         run = self._entry(solution) | extra
-        run["errors"] = {str(name): float(value) for name, value in errors.items()}
+        run["errors"] = errors
         if printed := self._task.printed():
             run["printed"] = printed
         self._outcome.runs.append(run)
@@ -172,13 +184,15 @@ class Worker:
             f"iterations ({run['seconds']['solve']:.2f} s)"
         )
 
+    def _save(self, solution: Solution) -> None:
+        if not self._arguments.no_fields:
+            solution.save(self._claim() / "solution.h5", overwrite=True)
+            solution.export(self._claim() / "fields")
+
     def _keep(self, solution: Solution) -> None:
         folder, outcome = self._claim(), self._outcome
-        if not self._arguments.no_fields:
-            history = tuple(Iterate(*entry) for entry in outcome.runs[-1]["history"])
-            whole = replace(solution, history=history, iterations=len(history) - 1)
-            whole.save(folder / "solution.h5", overwrite=True)
-            solution.export(folder / "fields")
+        history = tuple(Iterate(*entry) for entry in outcome.runs[-1]["history"])
+        self._save(replace(solution, history=history, iterations=len(history) - 1))
         if self._task.is_finest and not self._arguments.no_plot:
             try:
                 paths = save_pictures(solution, folder, mesh=bool(self._task.max_nodes))
@@ -187,7 +201,7 @@ class Worker:
                 outcome.warning = str(error)
         with together(self._comm):
             if self._comm.rank == 0:
-                write_json(self._record, vars(outcome))
+                write_json(self._record, vars(outcome) | {"settings": self._settings()})
                 self._checkpoint.unlink(missing_ok=True)
 
     def _claim(self) -> Path:

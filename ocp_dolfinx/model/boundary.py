@@ -9,7 +9,7 @@ from dolfinx import mesh as dmesh
 
 from ..errors import InputError
 from ..parallel import anywhere
-from .data import Data, data_behind
+from .data import Data, as_data, data_behind
 from .domain import Domain, Label, Marker, boundary_facets
 
 
@@ -20,7 +20,7 @@ def dirichlet(
 ) -> fem.DirichletBC:
     """Fix a space, or a subspace, to `value` on a part of the boundary. Collective.
 
-    `value` is anything that `Data` takes, and may vary in time. `where` is a boundary's name or
+    `value` is a number, a vector, UFL, a function of x and t, or `Data`. `where` is a name or a
     number, a list of them, or a function of x; without it, the whole boundary is fixed.
     """
     mesh = space.mesh
@@ -29,12 +29,12 @@ def dirichlet(
     if callable(where):
         facets = dmesh.locate_entities_boundary(mesh, facet_dim, where)
     elif where is not None:
-        labels = [where] if isinstance(where, str | int) else where
+        labels = [where] if isinstance(where, str | int | np.integer) else where
         facets = (mesh if isinstance(mesh, Domain) else Domain(mesh)).facets(*labels)
 
     is_subspace = len(space.component()) > 0
     value_space = space.collapse()[0] if is_subspace else space
-    data = value if isinstance(value, Data) else Data(value_space, value, name="a Dirichlet value")
+    data = value if isinstance(value, Data) else as_data(value_space, value, "a Dirichlet value")
     spaces = (space, data.function_space) if is_subspace else space
     dofs = fem.locate_dofs_topological(spaces, facet_dim, facets)
     if not anywhere(mesh.comm, np.size(dofs)):

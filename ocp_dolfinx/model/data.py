@@ -73,15 +73,27 @@ class Data(fem.Function):
                 np.array(row.x.array if isinstance(row, fem.Function) else row, dtype=float)
                 for row in source
             ]
-            for row in rows:
-                if row.shape not in ((), (size,)):
+            if times is None and self.ufl_shape == (len(rows),) and not rows[0].shape:
+                raise InputError(
+                    f"{self.name}: is this list a vector, or a number for each time? "
+                    "Use ufl.as_vector for the first, or give times"
+                )
+            for index, row in enumerate(rows):
+                if row.shape and row.shape == self.ufl_shape:
+                    rows[index] = np.resize(row, size)
+                elif row.shape not in ((), (size,)):
                     raise InputError(
-                        f"{self.name}: a measurement must be one number or {size} dof values, "
+                        f"{self.name}: a measurement must be one value or {size} dof values, "
                         f"not of shape {row.shape}"
                     )
             if times is not None and (len(times) != len(rows) or not np.all(np.diff(times) > 0)):
                 raise InputError(f"{self.name}: {len(rows)} measurements need as many rising times")
         return rows
+
+    @property
+    def _inputs(self) -> list[Any]:
+        """The leaves of the source, if it is an expression."""
+        return terminals(self._source) if isinstance(self._source, ufl.core.expr.Expr) else []
 
     def _varies(self, time: fem.Constant | None) -> bool:
         if isinstance(self._source, ufl.core.expr.Expr):
@@ -89,13 +101,11 @@ class Data(fem.Function):
         return self._needs_time or self._measured is not None
 
     def _update(self, time: float, grid: Array) -> None:
-        """Take the values at `time`; `grid` holds the ends of the time steps. Collective."""
+        """Take the values at `time`, where the inputs are already. `grid` has the steps' ends."""
         comm = self.function_space.mesh.comm
         if self._measured is not None:
             self.x.array[:] = self._measurement(self._measured, time, grid)
         elif isinstance(self._source, ufl.core.expr.Expr):
-            for inner in data_in(self._source):
-                inner._update(time, grid)
             self._interpolate_expression()
         else:
             with together(comm):
@@ -106,15 +116,16 @@ class Data(fem.Function):
 
     def _interpolate_expression(self) -> None:
         space = self.function_space
-        if is_uniform(self._source) and not space.ufl_element().is_mixed:
-            value = uniform_value(self._source)
+        is_simple = is_uniform(self._source) and not space.ufl_element().is_mixed
+        # NaN may only mean that Python cannot evaluate what C can, such as 1 / exp(1000).
+        if is_simple and not np.isnan(value := uniform_value(self._source)).any():
             if value.size == space.dofmap.index_map_bs and space.element.interpolation_ident:
                 self.x.array.reshape(-1, value.size)[:] = value.ravel()
             else:
                 self.interpolate(lambda x: np.repeat(value.reshape(-1, 1), x.shape[1], axis=1))
             return
         if self._expression is None:
-            if any(d is not space.mesh.ufl_domain() for d in _spatial_domains(self._source)):
+            if any(d is not space.mesh.ufl_domain() for d in spatial_domains(self._source)):
                 raise InputError(
                     f"{self.name} is an expression on another mesh than its space's; "
                     "give it as a Python function of x and t"
@@ -161,6 +172,20 @@ class Data(fem.Function):
         return (1 - share) * rows[before] + share * rows[before + 1] if share else rows[before]
 
 
+def as_data(space: fem.FunctionSpace, value: Any, name: str) -> Data:
+    """Wrap what a user gave as a value on a space. Here a list is a vector, not measurements."""
+    if isinstance(value, Data) and value.function_space == space:
+        return value
+    if isinstance(value, list | tuple | np.ndarray):
+        value = ufl.as_tensor(value.tolist() if isinstance(value, np.ndarray) else list(value))
+        if value.ufl_shape != tuple(space.value_shape):
+            raise InputError(
+                f"{name} must have shape {tuple(space.value_shape)}, not {value.ufl_shape}; "
+                "for measurements over time, use ocp.Data"
+            )
+    return Data(space, value, name=name)
+
+
 def terminals(ufl_object: Any) -> list[Any]:
     """The leaves of a form or an expression, in the same order on all ranks."""
     is_form = isinstance(ufl_object, ufl.Form)
@@ -175,6 +200,16 @@ def contains(ufl_object: Any, terminal: Any) -> bool:
 
 def data_in(ufl_object: Any) -> list[Data]:
     return [leaf for leaf in terminals(ufl_object) if isinstance(leaf, Data)]
+
+
+def functions_behind(value: Any) -> list[fem.Function]:
+    """Every function that a form, an expression or a list of them reads, through `Data` too."""
+    if isinstance(value, list | tuple):
+        return [function for entry in value for function in functions_behind(entry)]
+    if not isinstance(value, ufl.Form | ufl.core.expr.Expr):
+        return []
+    direct = [leaf for leaf in terminals(value) if isinstance(leaf, fem.Function)]
+    return direct + functions_behind([data._inputs for data in data_in(value)])
 
 
 def data_behind(condition: fem.DirichletBC) -> list[Data]:
@@ -210,7 +245,7 @@ def uniform_value(expression: Any) -> Array:
         return np.full(shape, np.nan)
 
 
-def _spatial_domains(expression: Any) -> list[Any]:
+def spatial_domains(expression: Any) -> list[Any]:
     leaves = [leaf for leaf in terminals(expression) if not is_uniform(leaf)]
     return [domain for leaf in leaves for domain in ufl.domain.extract_domains(leaf)]
 

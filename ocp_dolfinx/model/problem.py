@@ -9,11 +9,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..errors import InputError
 from ..parallel import anywhere
 from .admissible import Box, Budget
-from .data import Data, contains, data_behind, terminals, varies
+from .data import Data, contains, data_behind, data_in, functions_behind, terminals, varies
+from .domain import boundary_facets
 from .evolution import Evolution
 
 
@@ -38,16 +42,17 @@ class Problem:
     sparsity: float = 0.0
 
     def __post_init__(self) -> None:
-        if isinstance(self.bcs, fem.DirichletBC):
-            object.__setattr__(self, "bcs", [self.bcs])
+        bcs = [self.bcs] if isinstance(self.bcs, fem.DirichletBC) else self.bcs or ()
+        object.__setattr__(self, "bcs", tuple(bcs))
         self._check_unknowns()
         self._check_time()
         for role, form in self._forms().items():
             self._check_form(role, form)
             self._check_data(role, form)
             self._check_tags(role, form)
-        self._check_roles()
         self._check_constraints()
+        self._check_hidden_unknowns()
+        self._check_roles()
 
     @property
     def mesh(self) -> dmesh.Mesh:
@@ -85,8 +90,10 @@ class Problem:
                 raise InputError(f"bcs must hold DirichletBCs, not a {type(condition).__name__}")
             if not self.state.function_space._cpp_object.contains(condition.function_space):
                 raise InputError("a Dirichlet condition is not on the state's space")
-            data_behind(condition)
-            if condition.g is self.control._cpp_object:
+            sources = [
+                function._cpp_object for function in functions_behind(data_behind(condition))
+            ]
+            if any(source is self.control._cpp_object for source in (condition.g, *sources)):
                 raise InputError("Dirichlet control is not supported; use a Robin condition")
 
     def _check_time(self) -> None:
@@ -109,6 +116,10 @@ class Problem:
             )
         elif spaces[0] != self.state.function_space:
             raise InputError(f"the test function of the {role} is not from the state's space")
+        try:
+            check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
+        except ArityMismatch:
+            raise InputError(f"each term of the {role} must have the test function once") from None
         if any(domain != self.mesh.ufl_domain() for domain in form.ufl_domains()):
             raise InputError(f"the {role} is integrated over another mesh than the state's")
 
@@ -139,6 +150,10 @@ class Problem:
             known = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(tags.values))))
             if not np.isin(wanted, known).all():
                 raise InputError(f"the {role} integrates over tag {wanted}; the tags are {known}")
+            if integral.integral_type() == "exterior_facet":
+                tagged = tags.indices[np.isin(tags.values, wanted)]
+                if not anywhere(self.mesh.comm, np.isin(tagged, boundary_facets(self.mesh)).any()):
+                    raise InputError(f"the {role} has ds({wanted}), but that tag is inside: use dS")
 
     def _check_roles(self) -> None:
         for role, function in (("state", self.state), ("control", self.control)):
@@ -149,6 +164,27 @@ class Problem:
             raise InputError("the cost depends on neither the state nor the control")
         if self.final_cost is not None and contains(self.final_cost, self.control):
             raise InputError("the final_cost may depend on the state only")
+
+    def _check_hidden_unknowns(self) -> None:
+        """UFL differentiates by the state and the control only where it can see them."""
+        unknowns = {"state": self.state, "control": self.control}
+        forms = list(self._forms().values())
+        initial = self.time.initial if self.time else None
+        fixed = {
+            "a Data object": [data_in(form) for form in forms],
+            "a Dirichlet value": [data_behind(condition) for condition in self.bcs],
+            "a bound": [[bounds.lower, bounds.upper] for bounds in self._constraints],
+            "the initial state": None if initial is self.state else initial,
+        }
+        for role, unknown in unknowns.items():
+            for place, values in fixed.items():
+                if any(function is unknown for function in functions_behind(values)):
+                    raise InputError(f"{place} must not depend on the {role}")
+            for function in functions_behind(forms):
+                if function is not unknown and function.x._cpp_object is unknown.x._cpp_object:
+                    raise InputError(
+                        f"a form has a part of the {role} from .sub() or .split(); use ufl.split"
+                    )
 
     def _check_constraints(self) -> None:
         kinds = [type(constraint) for constraint in self._constraints]

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ..discrete.curvature import Curvature
 from ..discrete.feasible import Face
 from ..discrete.reduced import Point, ReducedProblem
+from ..errors import SolveError
 from ..parallel import Array, anywhere
 from .base import Optimizer
 from .gradient import ProjectionGradient
@@ -39,10 +41,11 @@ def minimise(
     """Iterate until |u - P(u - gradient / alpha)| <= tol |u| in L2."""
     point = objective.evaluate(objective.feasible.project(start))
     del start
-    alpha = objective.curvature(point)
-    optimizer = method(objective, alpha, tol)
+    curvature = Curvature(objective)
+    optimizer = method(objective, curvature(point), tol)
     iteration, failure = 0, f"the limit of {max_iterations} iterations was reached"
     while True:
+        alpha = optimizer.alpha = curvature(point)
         natural, residual = _stationarity(objective, point, alpha)
         if residual <= tol and (final := _finished(objective, point, natural)) is not point:
             point = final
@@ -88,6 +91,9 @@ def _stationarity(objective: ReducedProblem, point: Point, alpha: float) -> tupl
     metric = objective.feasible.metric
     natural = objective.feasible.step(point.control, point.derivative, alpha)
     distance = metric.norm(natural.point - point.control)
+    length = metric.norm(point.control)
+    if not length < 1e100:
+        raise SolveError("the control grows without bound, so the cost has no minimum")
     # Where the optimum is zero, measure against a control that is too small to affect the cost.
-    size = max(metric.norm(point.control), 1e-7 * (point.magnitude / alpha) ** 0.5)
+    size = max(length, 1e-7 * (point.magnitude / alpha) ** 0.5)
     return natural, distance and distance / max(size, distance)
