@@ -90,16 +90,18 @@ def memory():
 
 @benchmark
 def iterations():
-    print("heat-box, 64 steps: iterations for n = 16, 32, 64, 128, and 64 graded as x^2")
-    meshes = [{"n": n} for n in (16, 32, 64, 128)] + [{"n": 64, "graded": True}]
-    for optimizer in OPTIMIZERS:
-        counts = [
-            ours("heat-box", steps=64, optimizer=optimizer, **m)["iterations"] for m in meshes
-        ]
-        if optimizer == "newton":
-            report(f"newton {counts}, spread", max(counts) - min(counts), most=3)
-        else:
-            report(f"{optimizer} {counts}, growth", max(counts) / counts[0], most=4 / 3)
+    # A symmetric mesh hides the Hessian's largest eigenvalue from the antisymmetric target. So a
+    # grading without symmetry is compared with a nearly uniform mesh without it.
+    uniform = [(n, None) for n in (16, 32, 64, 128)]
+    for meshes in ([*uniform, (64, "cosine")], [(16, "skewed"), (64, "skewed"), (64, "square")]):
+        print(f"heat-box, 64 steps, iterations on {meshes}")
+        for optimizer in OPTIMIZERS:
+            runs = [ours("heat-box", n, 64, optimizer=optimizer, grading=g) for n, g in meshes]
+            counts = [run["iterations"] for run in runs]
+            if optimizer == "newton":
+                report(f"newton {counts}, spread", max(counts) - min(counts), most=3)
+            else:
+                report(f"{optimizer} {counts}, growth", max(counts) / counts[0], most=4 / 3)
 
 
 @benchmark

@@ -20,6 +20,12 @@ from petsc4py import PETSc
 import ocp_dolfinx as ocp
 from ocp_dolfinx.job.catalog import find
 
+GRADINGS = {
+    "cosine": lambda x: (1 - np.cos(np.pi * x)) / 2,
+    "square": lambda x: x**2,
+    "skewed": lambda x: x + 0.02 * x * (1 - x),
+}
+
 
 class Sweeps(ocp.Monitor):
     """Counts the forward sweeps, and times the state and adjoint pairs."""
@@ -58,13 +64,13 @@ def back_substitution(problem):
     return float(np.median(seconds))
 
 
-def main(name, n, steps=None, parameters=None, graded=False, floor=False, trace=False, **options):
+def main(name, n, steps=None, parameters=None, grading=None, floor=False, trace=False, **options):
     entry = find(name)
 
     def state(n, steps):
         mesh = entry.make_mesh(MPI.COMM_WORLD, n)
-        if graded:
-            mesh.geometry.x[:] **= 2
+        if grading:
+            mesh.geometry.x[:] = GRADINGS[grading](mesh.geometry.x)
         return entry.state(mesh, parameters or {}, n, steps)[0]
 
     ocp.solve(state(4, steps and 4), **options)

@@ -5,7 +5,8 @@ dies, so whoever holds it knows that an unfinished C file is debris and not anot
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -57,18 +58,25 @@ def _compile[T](comm: MPI.Comm, source: Any, build: Callable[[dict[str, Any]], T
     start = time.perf_counter()
     signature = ffcx.naming.compute_signature([source], "")
     folder = dolfinx.jit.get_options()["cache_dir"] / "ocp_dolfinx" / signature
-    # Rank 0 goes first, so that the others find the result and only one compiler runs.
-    with together(comm):
-        if comm.rank == 0:
-            compiled = _build_locked(folder, build)
-    with together(comm):
-        if comm.rank != 0:
-            compiled = _build_locked(folder, build)
+    options = {"cache_dir": folder, "cffi_extra_compile_args": _COMPILER_FLAGS}
+    if comm.size == 1:
+        with _locked(folder):
+            compiled = build(options)
+    else:
+        # Rank 0 goes first, so that one compiler runs. Building may communicate, so it comes last.
+        for is_turn in (comm.rank == 0, comm.rank > 0):
+            with together(comm):
+                if is_turn:
+                    with _locked(folder):
+                        scalars = {"scalar_type": dolfinx.default_scalar_type}
+                        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, source, scalars, options)
+        compiled = build(options)
     _seconds += time.perf_counter() - start
     return compiled
 
 
-def _build_locked[T](folder: Path, build: Callable[[dict[str, Any]], T]) -> T:
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / "lock").acquire()
@@ -81,7 +89,7 @@ def _build_locked[T](folder: Path, build: Callable[[dict[str, Any]], T]) -> T:
             if not source.with_suffix(".c.cached").exists():
                 source.unlink()
         try:
-            return build({"cache_dir": folder, "cffi_extra_compile_args": _COMPILER_FLAGS})
+            yield
         except VerificationError as error:
             raise InputError(
                 "the C compiler failed on a form; is one installed, and are all numbers finite?"

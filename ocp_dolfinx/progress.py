@@ -1,9 +1,10 @@
 """Shows how a solve is getting on."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TextIO
 
 from mpi4py import MPI
 
@@ -65,7 +66,11 @@ class Progress(Monitor):
         self._live.update(Text(line, no_wrap=True, overflow="ellipsis"), refresh=True)
 
 
-def say(line: str) -> None:
+def say(line: str, stream: TextIO | None = None) -> None:
     """One write for the whole line, so that the lines of several ranks do not mix."""
-    sys.stderr.write(line + "\n")
-    sys.stderr.flush()
+    stream = stream or sys.stderr
+    try:
+        stream.write(line + "\n")
+        stream.flush()
+    except BrokenPipeError:  # nobody reads on, which is no reason to lose the run
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -6,6 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import mesh as dmesh
 
 from .errors import InputError
@@ -32,6 +33,11 @@ class Study:
     mesh: Callable[[MPI.Comm, int], dmesh.Mesh] = _unit_square
     steps: Callable[[int], int] | None = None
     printed: Mapping[int, Mapping[str, float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", tuple(np.atleast_1d(self.n).tolist()))
+        if not self.n or not all(isinstance(n, int) and n > 0 for n in self.n):
+            raise InputError(f"a Study's n must be positive whole numbers, not {self.n}")
 
     def __call__[F: Callable[..., Any]](self, function: F) -> F:
         function.study = self  # type: ignore[attr-defined]

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
-from cases import CASES
+from cases import CASES, diffusion, setting, square
 from dolfinx import fem
 from launch import on_ranks
 
@@ -129,3 +129,18 @@ def ranks_with_control(name):
 
 def test_the_corner_heater_lies_on_one_rank():
     assert sum(on_ranks(3, ranks_with_control, "subdomain")) == 1
+
+
+def discontinuous_cost():
+    """Nothing here makes the mesh's facets before a form needs them."""
+    s = setting(square(4), ("DG", 1))
+    y, v, n = s.y, s.v, ufl.FacetNormal(s.mesh)
+    fluxes = ufl.dot(ufl.avg(ufl.grad(y)), ufl.jump(v, n))
+    residual = (diffusion(y, v) - s.u * v) * s.dx + y * v * ufl.ds
+    residual += (40 * ufl.jump(y) * ufl.jump(v) - fluxes) * ufl.dS
+    cost = ((y - s.x[0]) ** 2 + 0.01 * s.u**2) * s.dx
+    return ocp.solve(ocp.Problem(state=y, control=s.u, residual=residual, cost=cost)).cost
+
+
+def test_facet_integrals_on_a_fresh_mesh_and_two_ranks():
+    assert on_ranks(2, discontinuous_cost) == pytest.approx(discontinuous_cost(), rel=1e-10)

@@ -5,7 +5,7 @@ import os
 import textwrap
 
 import pytest
-from launch import python
+from launch import python, start
 
 HEAT = '''
 from dolfinx.fem import Constant, Function, functionspace
@@ -188,6 +188,16 @@ def test_a_file_saved_on_windows_with_a_helper_module(run, tmp_path):
     done = run("lib/oven.py -n 2 --no-plot")
     assert done.returncode == 0, done.stderr
     assert "oven" in done.stdout
+    (tmp_path / "lib/shared.py").write_text(HEAT.replace("y - 1", "y - 50"))
+    assert "differs in its problem file" in run("lib/oven.py -n 2 --resume").stderr
+
+
+def test_a_closed_pipe_does_not_lose_the_results(run, tmp_path):
+    process = start("-m", "ocp_dolfinx.run", "mine.py", "-n", "2", "--no-plot", cwd=tmp_path)
+    process.stdout.close()
+    process.stderr.close()
+    assert process.wait(timeout=120) == 0
+    assert (tmp_path / "results/report.html").exists()
 
 
 def test_a_problem_that_uses_the_world_communicator_gets_all_ranks(run, tmp_path):

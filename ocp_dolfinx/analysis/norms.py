@@ -47,7 +47,7 @@ def error(
     if not isinstance(exact, Series):
         return _measure(series, exact, kind, in_time, degree)
     differs = exact.values.shape != series.values.shape or not np.allclose(
-        exact.times, series.times
+        exact.times, series.times, atol=0
     )
     if anywhere(series.space.mesh.comm, differs):
         raise InputError("the two series differ in their spaces or times")

@@ -64,6 +64,16 @@ class Entry:
                     functions.append(value)
         return False
 
+    def source_digests(self) -> list[str]:
+        """Of the file, and of the modules beside it that have been imported."""
+        if self.path.parent == _BUILT_IN:
+            return [digest(self.path)]
+        files = [getattr(module, "__file__", None) for module in list(sys.modules.values())]
+        beside = {
+            Path(f) for f in files if isinstance(f, str) and Path(f).parent == self.path.parent
+        }
+        return [digest(path) for path in sorted(beside)]
+
     def make_mesh(self, comm: MPI.Comm, n: int) -> Domain:
         with _blamed_on(self.path):
             mesh = self.study.mesh(comm, n)

@@ -2,6 +2,7 @@
 
 import inspect
 import platform
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib import metadata
@@ -18,6 +19,7 @@ from petsc4py import PETSc
 from ..io.atomic import replacing
 from ..io.report.page import write_report
 from ..io.report.tables import as_csv, as_latex, as_text
+from ..progress import say
 from .folder import FORMAT, Folder, write_json
 from .tasks import Task
 from .worker import Outcome
@@ -44,10 +46,10 @@ def publish(
         for file, render in (("table.csv", as_csv), ("table.tex", as_latex)):
             with replacing(target / file) as temporary:
                 temporary.write_text(render(summary), encoding="utf-8")
-        print(f"\n{as_text(summary).rstrip()}", flush=True)
+        say(f"\n{as_text(summary).rstrip()}", sys.stdout)
         sections.append((summary, [folder.path / path for _, o in mine for path in o.pictures]))
     write_report(folder.path / "report.html", sections)
-    print(f"\nSaved in {folder.path}; open {folder.path / 'report.html'}", flush=True)
+    say(f"\nSaved in {folder.path}; open {folder.path / 'report.html'}", sys.stdout)
 
 
 def _summary(task: Task, runs: list[dict[str, Any]], arguments: Namespace) -> dict[str, Any]:

@@ -27,6 +27,7 @@ class StopRequest:
 
     def __init__(self) -> None:
         self.is_set, self._since = False, 0.0
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # in case PETSc has reset it
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._handle)
 

@@ -81,7 +81,7 @@ class Task:
         """What a checkpoint has to agree with."""
         return {
             "problem": self.entry.name,
-            "problem file": digest(self.entry.path),
+            "problem file": self.entry.source_digests(),
             "parameters": repr(sorted(self.parameters.items())),
             "n": self.n,
             "steps": self.steps,
