@@ -35,8 +35,8 @@ def ours(name, n, steps=None, ranks=1, **settings):
     return json.loads(launch(HERE / "ours.py", json.dumps(settings), ranks=ranks).splitlines()[-1])
 
 
-def side_by_side(name, n, steps, alpha=1e-4):
-    mine = ours(name, n, steps, parameters={"alpha": alpha}, floor=True)
+def side_by_side(name, n, steps, alpha=1e-4, **settings):
+    mine = ours(name, n, steps, parameters={"alpha": alpha}, **settings)
     peer = json.loads(launch(HERE / "peer.py", name, n, steps, alpha).splitlines()[-1])
     print(
         f"{name}, n = {n}, {steps} steps, alpha = {alpha:g}: cost {mine['cost']:.12g}\n"
@@ -64,10 +64,9 @@ def benchmark(function):
 
 @benchmark
 def heat():
-    mine, peer = side_by_side("heat-box", 64, 64)
+    mine, peer = side_by_side("heat-box", 64, 64, rounds=60)
     report("times as fast", peer["seconds"] / mine["seconds"], least=30)
-    floor = 128 * mine["back_substitution"]
-    report("a sweep over its back-substitutions", mine["sweep_seconds"] / floor, most=2)
+    report("a sweep over its back-substitutions", mine["sweep"] / 128, most=2)
 
 
 @benchmark
@@ -129,7 +128,7 @@ def steps():
 
 @benchmark
 def bilinear():
-    run = ours("bilinear", 80, 640, floor=True)
+    run = ours("bilinear", 80, 640, rounds=3)
     print(f"bilinear, n = 80, 640 steps: {run['seconds']:.1f} s")
     report("time in back-substitutions", run["seconds"] / run["back_substitution"], most=60_000)
 

@@ -6,8 +6,8 @@ Usage: ours.py SETTINGS, a JSON object with "name" and "n". Prints one line of J
 import json
 import resource
 import sys
-import time
 import tracemalloc
+from timeit import timeit
 
 from mpi4py import MPI
 
@@ -18,6 +18,7 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx.discrete.setup import reduce_problem
 from ocp_dolfinx.job.catalog import find
 
 GRADINGS = {
@@ -28,21 +29,19 @@ GRADINGS = {
 
 
 class Sweeps(ocp.Monitor):
-    """Counts the forward sweeps, and times the state and adjoint pairs."""
+    """Counts the pairs of a forward and a backward sweep."""
 
-    def __init__(self):
-        self.count, self.seconds = 0, []
+    count = 0
 
     def step(self, sweep, index, count):
-        if index == 0 and sweep in ("state", "tangent"):
-            self.count, self._start = self.count + 1, time.perf_counter()
-        elif index == 0 and sweep == "adjoint":
-            # The last adjoint step is still to come.
-            self.seconds.append((time.perf_counter() - self._start) * 2 * count / (2 * count - 1))
+        self.count += index == 0 and sweep in ("state", "tangent")
 
 
-def back_substitution(problem):
-    """The median seconds of one solve with M / dt + K, by PETSc alone."""
+def against_back_substitution(problem, rounds):
+    """Median seconds of one solve with M / dt + K by PETSc alone, and of a sweep in such solves.
+
+    The two take turns, so that a change in the machine's speed affects both.
+    """
     space = problem.state.function_space
     w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     rate = fem.Constant(space.mesh, float(problem.time.step_count))
@@ -56,15 +55,16 @@ def back_substitution(problem):
     solver.getPC().setFactorOrdering("nd")
     solution, rhs = matrix.createVecs()
     rhs.setRandom()
-    seconds = []
-    for _ in range(2000):
-        start = time.perf_counter()
-        solver.solve(rhs, solution)
-        seconds.append(time.perf_counter() - start)
-    return float(np.median(seconds))
+    solves, sweeps = [], []
+    with reduce_problem(problem) as reduced:
+        control = np.ones(reduced.feasible.metric.shape)
+        for _ in range(rounds):
+            sweeps.append(timeit(lambda: reduced.evaluate(control), number=1))
+            solves.append(timeit(lambda: solver.solve(rhs, solution), number=128) / 128)
+    return float(np.median(solves)), float(np.median(np.divide(sweeps, solves)))
 
 
-def main(name, n, steps=None, parameters=None, grading=None, floor=False, trace=False, **options):
+def main(name, n, steps=None, parameters=None, grading=None, rounds=0, trace=False, **options):
     entry = find(name)
 
     def state(n, steps):
@@ -83,13 +83,12 @@ def main(name, n, steps=None, parameters=None, grading=None, floor=False, trace=
         "residual": solution.residual,
         "iterations": solution.iterations,
         "sweeps": sweeps.count,
-        "sweep_seconds": float(np.median(sweeps.seconds)),
         "seconds": solution.seconds["solve"],
         "arrays": tracemalloc.get_traced_memory()[1],
         "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
     }
-    if floor:
-        result["back_substitution"] = back_substitution(problem)
+    if rounds:
+        result["back_substitution"], result["sweep"] = against_back_substitution(problem, rounds)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))
 

@@ -16,6 +16,7 @@ from .optimize.lbfgs import PAIRS
 
 # How many whole trajectories of the state and of the control each optimiser holds at its peak.
 _TRAJECTORIES = {"gradient": (3, 9), "lbfgs": (3, 11 + PAIRS), "newton": (4, 13)}
+_TRAJECTORIES["auto"] = _TRAJECTORIES["newton"]  # the smaller of its two choices
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -19,7 +19,7 @@ from .errors import InputError
 from .job.catalog import built_in
 from .job.execute import execute
 from .job.guard import Guard
-from .optimize.iteration import OPTIMIZERS
+from .optimize.iteration import CHOICES
 from .solver import DEFAULT_MAX_ITERATIONS, DEFAULT_OPTIMIZER, DEFAULT_TOL
 
 _PETSC_OPTION = re.compile(r"-[a-z]\w*_\w+|-info")
@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=_count, metavar="K", help="the number of time steps")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a problem's parameter")
     add("--mesh", type=Path, metavar="FILE", help="a gmsh or XDMF mesh in place of -n")
-    names = ", ".join(OPTIMIZERS)
+    names = ", ".join(CHOICES)
     add("--optimizer", default=DEFAULT_OPTIMIZER, metavar="NAME", help=f"{names} (%(default)s)")
     add("--tol", type=float, default=DEFAULT_TOL, metavar="X", help="the residual (%(default)s)")
     add(

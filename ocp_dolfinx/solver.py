@@ -15,12 +15,12 @@ from .jit import seconds_compiling
 from .memory import check_memory
 from .model.problem import Problem
 from .monitor import Monitor
-from .optimize.iteration import OPTIMIZERS, minimise
+from .optimize.iteration import CHOICES, OPTIMIZERS, choose, minimise
 from .result import Iterate
 from .series import Series
 from .solution import Solution
 
-DEFAULT_OPTIMIZER = "lbfgs"
+DEFAULT_OPTIMIZER = "auto"
 DEFAULT_TOL = 1e-6
 DEFAULT_MAX_ITERATIONS = 2000
 
@@ -55,7 +55,7 @@ def solve(
 ) -> Solution:
     """Find the optimal control, state and adjoint, or raise. Collective.
 
-    `optimizer` is "lbfgs", "newton" or "gradient". It stops when
+    `optimizer` is "auto", "lbfgs", "newton" or "gradient". It stops when
     |u - P(u - gradient / alpha)| <= tol |u| in L2. `guess` is a control to start from: a `Series`,
     a number, a vector, UFL or a function of x and t. `linear_solver` is "auto", "direct" or
     "iterative", and `petsc_options` overrides that choice. `memory_budget` is the bytes a rank may
@@ -68,7 +68,7 @@ def solve(
     monitor = monitor or Monitor()
     history: list[Iterate] = []
     with closing(monitor), reduce_problem(problem, methods, memory_budget, monitor.step) as reduced:
-        fields = Fields(problem, reduced)
+        fields, optimizer = Fields(problem, reduced), choose(optimizer, reduced)
 
         def observe(point: Point, residual: float) -> None:
             cost = point.cost + reduced.feasible.penalty(point.control)
@@ -126,8 +126,8 @@ def simulate(
 
 
 def check_settings(optimizer: str, tol: float, max_iterations: int) -> None:
-    if optimizer not in OPTIMIZERS:
-        raise InputError(f"unknown optimizer {optimizer!r}; choose from {', '.join(OPTIMIZERS)}")
+    if optimizer not in CHOICES:
+        raise InputError(f"unknown optimizer {optimizer!r}; choose from {', '.join(CHOICES)}")
     if not isinstance(tol, Real) or not 0 < tol < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, not {tol!r}")
     if max_iterations < 0:

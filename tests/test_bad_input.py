@@ -108,7 +108,7 @@ FAILURES = {
     r"linear solve \(cg with none\) failed: DIVERGED_\w*IT": solving(
         heat, petsc_options={"pc_type": "none", "ksp_max_it": 1}
     ),
-    "did not converge.*limit of 2 iterations": solving(heat, max_iterations=2),
+    "did not converge.*limit of 2 iterations": solving(heat, optimizer="lbfgs", max_iterations=2),
 }
 
 
@@ -137,7 +137,7 @@ def test_the_cause_is_named_on_all_ranks(ranks):
 def test_an_unconverged_result_is_marked_and_can_be_restarted():
     problem = heat(setting(square(4)))
     with pytest.raises(ocp.NotConvergedError) as raised:
-        ocp.solve(problem, max_iterations=2)
+        ocp.solve(problem, optimizer="lbfgs", max_iterations=2)
     last = raised.value.last
     assert not last.converged
     assert ocp.simulate(problem, last.control).cost == pytest.approx(last.cost)

@@ -21,7 +21,7 @@ each_case = pytest.mark.parametrize("name", CASES)
 @cache
 def solved(name, n):
     case = CASES[name](n)
-    return case, ocp.solve(case.problem, tol=1e-8)
+    return case, ocp.solve(case.problem, optimizer="lbfgs", tol=1e-8)
 
 
 def coarsest(name):

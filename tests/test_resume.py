@@ -10,7 +10,8 @@ from launch import finish, kill, python, start
 
 from ocp_dolfinx.io.storage.checkpoints import read_metadata
 
-JOB = "-m ocp_dolfinx.run heat-box -n 12 --steps 12 --set alpha=1e-6 --no-plot --distribute always"
+JOB = "-m ocp_dolfinx.run heat-box -n 12 --steps 12 --set alpha=1e-6 --optimizer lbfgs"
+JOB += " --no-plot --distribute always"
 OFTEN = [*JOB.split(), "--checkpoint-interval", "0", "--resume"]
 
 

@@ -81,6 +81,11 @@ def test_petsc_options_override_the_choice(monkeypatch):
     assert found.cost == pytest.approx(cost, rel=1e-9)
 
 
+def test_the_default_optimizer_follows_the_problem():
+    chosen = [ocp.solve(PROBLEMS[name]()).optimizer for name in ("symmetric", "semilinear")]
+    assert chosen == ["newton", "lbfgs"]
+
+
 def test_a_linear_problem_assembles_and_factors_once(monkeypatch):
     factored = counting(monkeypatch, linear.LinearSolver, "factor")
     assembled = counting(monkeypatch, assembly.Assembler, "local")

@@ -1,7 +1,7 @@
 """Compiled forms and PETSc matrices that take and give arrays of the dofs a rank owns."""
 
 from contextlib import ExitStack
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import ufl
@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..errors import InputError, SolveError
 from ..jit import compile_form
 from ..model.data import data_in
-from ..parallel import Array
+from ..parallel import Array, anywhere
 from .clock import Clock
 from .symbolic import economical
 
@@ -43,7 +43,8 @@ class Operator:
     """A PETSc matrix that multiplies arrays. Each product is a new array."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix = matrix
+        self.matrix, self._is_symmetric = matrix, False
+        self._diagonal: Array | None = None
         # The vectors wrap these arrays, which saves fetching them for each product.
         self._left, self._right = (np.zeros(local) for local, _ in matrix.sizes)
         self._vectors = [
@@ -51,12 +52,28 @@ class Operator:
             for array, size in zip((self._right, self._left), matrix.sizes[::-1], strict=True)
         ]
 
+    def freeze(self) -> Self:
+        """Promise that the entries stay, so that a diagonal or symmetric matrix can be faster."""
+        comm, (rows, columns) = self.matrix.comm.tompi4py(), self.matrix.sizes
+        if not anywhere(comm, rows != columns):
+            probe = 1 + np.random.default_rng(comm.rank).random(len(self._right))
+            image, diagonal = self(probe), self.diagonal()
+            asymmetry = np.abs(image - self.transposed(probe))
+            self._is_symmetric = not anywhere(comm, (asymmetry > 1e-14 * np.abs(image)).any())
+            if not anywhere(comm, (image != diagonal * probe).any()):
+                self._diagonal = diagonal
+        return self
+
     def __call__(self, values: Array) -> Array:
+        if self._diagonal is not None:
+            return self._diagonal * values
         self._right[:] = values
         self.matrix.mult(*self._vectors)
         return self._left.copy()
 
     def transposed(self, values: Array) -> Array:
+        if self._is_symmetric:
+            return self(values)
         self._left[:] = values
         self.matrix.multTranspose(*reversed(self._vectors))
         return self._right.copy()
@@ -139,4 +156,4 @@ class Workspace(ExitStack):
 
     def operator(self, form: ufl.Form) -> Operator:
         """The matrix of a form that does not change."""
-        return self.own(Assembler(form, self.clock).operator(self.clock.grid[0]))
+        return self.own(Assembler(form, self.clock).operator(self.clock.grid[0])).freeze()

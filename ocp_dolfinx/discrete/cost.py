@@ -36,7 +36,8 @@ class Cost:
             for unknown in unknowns
         )
         self._whole, self._constant = Assembler(form, workspace.clock), None
-        if self.by_state.rest is None and self.by_control.rest is None:
+        self.is_quadratic = self.by_state.rest is None and self.by_control.rest is None
+        if self.is_quadratic:
             for unknown in unknowns:
                 assign(unknown, 0.0)
             self._constant = Load(form, workspace, role)

@@ -74,9 +74,9 @@ class StateEquation:
 
         def stage(step: int, inertia: Array | float) -> Array:
             control, time = controls(step), self.clock.stage_times[step]
-            rhs = inertia - self.terms.load(step)
-            if self.terms.by_control is not None:
-                rhs -= self.terms.by_control(control)
+            rhs = inertia - self.terms.linear(None, control)
+            if self.terms.has_load:
+                rhs -= self.terms.load(step)
             varying = None
             if rest is not None:
                 assign(self.control, control)
@@ -89,7 +89,7 @@ class StateEquation:
             def attempt(guess: Array | None) -> Array:
                 accuracy = Accuracy(share, self.stages[step])
                 return self.solver.solve(
-                    step, rhs.copy(), guess, accuracy, boundary=boundary, varying=varying
+                    step, rhs, guess, accuracy, boundary=boundary, varying=varying
                 )
 
             if varying is None and self.solver.is_direct(step):

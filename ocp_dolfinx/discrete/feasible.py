@@ -151,7 +151,7 @@ class Face:
         It is linear and positive definite, as a preconditioner must be.
         """
         metric = self.owner.metric
-        residual = restricted / metric.scaling
+        residual = restricted * (1 / metric.scaling)
         if metric.mass is None:
             return residual
         centre = (metric.spread + LEAST_EIGENVALUE) / 2

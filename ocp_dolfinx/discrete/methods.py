@@ -16,10 +16,10 @@ from .assembly import owned_size
 type Options = dict[str, Any]
 
 # The most unknowns for which a sparse direct solver wins, by dimension.
-_DIRECT_LIMIT = {1: math.inf, 2: 2_000_000, 3: 40_000}
+_DIRECT_LIMIT = {1: math.inf, 2: 2_000_000, 3: 20_000}
 # Up to here, every rank factors the whole matrix: PETSc's serial back-substitution is several
 # times as fast as a distributed one.
-_REDUNDANT_LIMIT = {1: math.inf, 2: 600_000, 3: 10_000}
+_REDUNDANT_LIMIT = {1: math.inf, 2: 600_000, 3: 3_000}
 _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.0}
 
 

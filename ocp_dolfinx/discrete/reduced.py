@@ -62,6 +62,11 @@ class ReducedProblem:
         self.always_exact = False
         self._latest: Point | None = None
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the equation is linear and the cost quadratic, with fixed coefficients."""
+        return self.equation.terms.rest is None and self.cost.is_quadratic
+
     def evaluate(self, control: Array, *, exact: bool = False) -> Point:
         """One state sweep and one adjoint sweep."""
         share = 0.0 if exact or self.always_exact else _INEXACT_SHARE

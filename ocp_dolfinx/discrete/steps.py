@@ -85,7 +85,7 @@ class StepSolver:
         varying: Varying | None = None,
         transpose: bool = False,
     ) -> Array:
-        """Solve with the values `boundary`, or 0, at the fixed dofs. Overwrites its input."""
+        """Solve with the values `boundary`, or 0, at the fixed dofs. May overwrite its input."""
         if guess is not None:
             guess[self._fixed] = 0.0
         solver = None if varying else self._exact_solver(step)

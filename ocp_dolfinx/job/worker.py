@@ -166,6 +166,7 @@ class Worker:
             "ranks": self._comm.size,
             "cost": solution and solution.cost,
             "converged": bool(solution and solution.converged),
+            "optimizer": solution and solution.optimizer,
             "iterations": max(len(history) - 1, 0),
             "residual": solution and solution.residual,
             "errors": {},

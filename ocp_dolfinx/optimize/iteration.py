@@ -20,6 +20,15 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
     "newton": SemismoothNewton,
 }
 
+CHOICES = ("auto", *OPTIMIZERS)
+
+
+def choose(name: str, objective: ReducedProblem) -> str:
+    """Newton wins where a Hessian action costs no more than a gradient and needs no assembly."""
+    if name != "auto":
+        return name
+    return "newton" if objective.is_quadratic else "lbfgs"
+
 
 class Outcome(NamedTuple):
     """The last point, exactly evaluated, and why it is not a solution, if it is not."""

@@ -45,19 +45,19 @@ class ProjectedLBFGS(Optimizer):
 
     def _correction(self, face: Face, slope: Array) -> Array:
         """The quasi-Newton step along the face, less the gradient step that is already taken."""
-        size = self.metric.pair(slope, slope) ** 0.5 or 1.0
-        shares = []
-        remainder = _single(slope, 1 / size)
+        plain = face.gradient(slope)
+        # In this scale the slope is as large as the pairs, whatever the problem's units.
+        size = (self.metric.pair(slope, plain) / self._curvature) ** 0.5 or 1.0
+        remainder, shares = _single(slope, 1 / size), []
         for pair in reversed(self._pairs):
             shares.append(self.metric.pair(pair.step, remainder))
             _add(remainder, -shares[-1], pair.change)
         direction = _single(face.gradient(face.restrict(remainder)), 1 / self._curvature)
         for pair, share in zip(self._pairs, reversed(shares), strict=True):
             _add(direction, share - self.metric.pair(pair.change, direction), pair.step)
-        correction = face.gradient(slope)
-        correction *= 1 / self._curvature
-        correction -= face.tangent(np.multiply(direction, size, dtype=float))
-        return correction
+        plain *= 1 / self._curvature
+        plain -= np.multiply(direction, size, dtype=float)
+        return face.tangent(plain)
 
     def _learn(self, point: Point, trial: Trial) -> None:
         if trial.bending > 0:

@@ -34,15 +34,20 @@ class SemismoothNewton(Optimizer):
         def hessian(direction: Array) -> Array:
             return action(direction, 0.01 * forcing)
 
+        image = None
         if not self._curvature:
             step = natural.point - point.control
-            measured = self.metric.pair(hessian(step), step) / self.metric.norm(step) ** 2
+            image = hessian(step)
+            measured = self.metric.pair(image, step) / self.metric.norm(step) ** 2
             self._curvature = measured if measured > 1.1 * self.alpha else self.alpha
             del step
         face = self.gradient_step(point, natural, self._curvature)
+        if image is None or face is not natural:
+            image = hessian(face.point - point.control)
         slope = face.slope(point.derivative)
         goal = forcing**2 * self.metric.pair(slope, face.gradient(slope))
-        slope += face.restrict(hessian(face.point - point.control))
+        slope += face.restrict(image)
+        del image
         correction = self._conjugate_gradients(hessian, face, slope, goal)
         del slope
         trial = face_search(self.objective, point, face, self._curvature, correction)
