@@ -16,7 +16,7 @@ from launch import finish, kill, python, start
 
 from ocp_dolfinx.io.storage.checkpoints import read_metadata
 
-JOB = "-m ocp_dolfinx.run heat-box -n 48 --steps 64 --set alpha=1e-6 --optimizer lbfgs --no-plot"
+JOB = "-m ocp_dolfinx.run heat-box -n 48 --steps 160 --set alpha=1e-6 --optimizer lbfgs --no-plot"
 RESUMING = f"{JOB} --distribute always --checkpoint-interval 0 --resume".split()
 
 

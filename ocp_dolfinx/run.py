@@ -77,6 +77,7 @@ def _parser() -> argparse.ArgumentParser:
         help="(5, or more if writing is slow)",
     )
     add("--resume", action="store_true", help="go on with the run in the output folder")
+    add("--traceback", action="store_true", help="show where bad input was found")
     add("--list", action="store_true", help="list the built-in problems")
     add("-h", "--help", action="store_true", help="show this help")
     return parser
@@ -98,6 +99,7 @@ def _run(words: Sequence[str], guard: Guard) -> int:
     world, parser = MPI.COMM_WORLD, _parser()
     ours, options = _split_petsc_options(words)
     arguments = parser.parse_args(ours)
+    guard.shows_traceback = arguments.traceback
     if arguments.help or arguments.list:
         if world.rank == 0:
             print(parser.format_help() if arguments.help else _listing())

@@ -28,6 +28,9 @@ class Series:
     support: Region | None = None
     _evolution: Evolution | None = None  # lets norms set the time in an exact solution
 
+    def __repr__(self) -> str:
+        return f"<Series {self.name!r} at {len(self)} time(s) up to {self.times[-1]:g}>"
+
     def __len__(self) -> int:
         return len(self.times)
 

@@ -24,6 +24,12 @@ class Solution(Result):
 
     problem: Problem | None = None
 
+    def __repr__(self) -> str:
+        return (
+            f"<Solution{'' if self.converged else ', NOT converged'}: cost {self.cost:.8g}, "
+            f"residual {self.residual:.1e}, {self.iterations} iterations of {self.optimizer}>"
+        )
+
     def plot(
         self,
         field: str | None = None,

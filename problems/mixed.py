@@ -59,7 +59,7 @@ def mixed_box(mesh):
 def _manufactured(mesh, lower, upper):
     cell, x, dx = mesh.basix_cell(), SpatialCoordinate(mesh), mesh.dx(degree=6)
     W = functionspace(mesh, mixed_element([element("RT", cell, 1), element("DG", cell, 0)]))
-    state, u = Function(W, name="state"), Function(functionspace(mesh, ("DG", 0)), name="u")
+    state, u = Function(W), Function(functionspace(mesh, ("DG", 0)), name="u")
     (p, y), (v, w) = split(state), TestFunctions(W)
     y_ = x[0] * x[1] * (1 - x[0]) * (1 - x[1])
     p_, z_ = -grad(y_), -2 * y_

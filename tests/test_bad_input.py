@@ -78,6 +78,9 @@ BAD_INPUT = {
     "must have the test function once": lambda s: heat(
         s, residual=(diffusion(s.y, s.v) - s.u) * s.dx
     ),
+    "no effect on the state": solving(
+        lambda s: heat(s, residual=diffusion(s.y, s.v) * s.dx - s.u * s.v * ufl.ds)
+    ),
     "use ufl.split": part_of_a_vector_state,
     "a bound must not depend on the state": lambda s: heat(s, admissible=ocp.Box(upper=1 - s.y)),
     "Data object must not depend on the state": lambda s: heat(s, ocp.Data(s.V, s.y**2)),

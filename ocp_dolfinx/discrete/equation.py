@@ -57,8 +57,14 @@ class StateEquation:
         self._jacobian = workspace.assembler(derivative(self.terms.rest_form, y))
         self._scratch: Operator | None = None
         self._workspace = workspace
-        if self.terms.by_control is None and self._rest_by_control is None:
-            raise InputError("the control drops out of the state equation")
+        if self._rest_by_control is None:
+            probe = np.random.default_rng(0).random(owned_size(u.function_space))
+            effect = self.terms.linear(None, probe)
+            if not anywhere(self._comm, np.delete(effect, fixed).any()):
+                raise InputError(
+                    "the control has no effect on the state: its term vanishes, or acts only "
+                    "where a Dirichlet condition holds"
+                )
         self.stages = np.tile(self.start, (self.clock.steps, 1))
         self.adjoints = np.zeros_like(self.stages)
 

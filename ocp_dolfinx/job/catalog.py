@@ -64,9 +64,13 @@ class Entry:
                     functions.append(value)
         return False
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.path.parent == _BUILT_IN
+
     def source_digests(self) -> list[str]:
         """Of the file, and of the modules beside it that have been imported."""
-        if self.path.parent == _BUILT_IN:
+        if self.is_built_in:
             return [digest(self.path)]
         files = [getattr(module, "__file__", None) for module in list(sys.modules.values())]
         beside = {
@@ -111,8 +115,8 @@ def built_in() -> dict[str, Entry]:
 
 def find(name: str) -> Entry:
     """A built-in name, FILE.py, or FILE.py:FUNCTION."""
-    file, _, function = name.rpartition(":") if ".py:" in name else (name, "", "")
-    if not file.endswith(".py"):
+    file, _, function = name.rpartition(":") if ".py:" in name.lower() else (name, "", "")
+    if not file.lower().endswith(".py"):
         return _choose(built_in(), name, "problem")
     path = Path(file).resolve()
     if not path.is_file():

@@ -25,6 +25,7 @@ class Guard:
 
     def __init__(self, world: MPI.Intracomm) -> None:
         self._comm = world.Dup()
+        self.shows_traceback = False
 
     def run(self, work: Callable[[], int]) -> int:
         try:
@@ -33,7 +34,8 @@ class Guard:
         except _OtherRankFailedError:
             return self._end(0, "")
         except InputError as error:
-            return self._end(2, f"error: {error}")
+            trace = traceback.format_exc() if self.shows_traceback else ""
+            return self._end(2, f"{trace}error: {error}")
         except (SolveError, OSError, MemoryError) as error:
             return self._end(1, f"error: {str(error) or 'out of memory'}")
         except KeyboardInterrupt:

@@ -25,6 +25,7 @@ from .tasks import Task
 from .worker import Outcome
 
 FILES = ("summary.json", "table.csv", "table.tex", "report.html")
+_NOTE = "Where the paper's values differ from ours, the manual's docs/papers.md says what is known."
 
 
 def problem_folder(task: Task, tasks: Sequence[Task]) -> Path:
@@ -47,6 +48,8 @@ def publish(
             with replacing(target / file) as temporary:
                 temporary.write_text(render(summary), encoding="utf-8")
         say(f"\n{as_text(summary).rstrip()}", sys.stdout)
+        if summary["note"]:
+            say(f"\n{summary['note']}", sys.stdout)
         sections.append((summary, [folder.path / path for _, o in mine for path in o.pictures]))
     write_report(folder.path / "report.html", sections)
     say(f"\nSaved in {folder.path}; open {folder.path / 'report.html'}", sys.stdout)
@@ -60,6 +63,7 @@ def _summary(task: Task, runs: list[dict[str, Any]], arguments: Namespace) -> di
         "format": FORMAT,
         "problem": task.entry.name,
         "description": task.entry.description,
+        "note": _NOTE if task.entry.is_built_in and any("printed" in r for r in runs) else None,
         "parameters": {
             name: value
             if isinstance(value, plain) and value not in (np.inf, -np.inf)

@@ -51,7 +51,12 @@ class Task:
         return self.entry.make_mesh(comm, self.n)
 
     def state(self, mesh: Domain) -> Statement:
-        return self.entry.state(mesh, self.parameters, self.n, self.steps)
+        try:
+            return self.entry.state(mesh, self.parameters, self.n, self.steps)
+        except InputError as error:
+            if self.n is None or mesh.regions or "the mesh has no" not in str(error):
+                raise
+            raise InputError(f"{error}. Is --mesh FILE missing?") from error
 
     def printed(self) -> dict[str, float]:
         """The published errors, if this task repeats the published set-up."""

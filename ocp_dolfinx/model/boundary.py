@@ -23,6 +23,8 @@ def dirichlet(
     `value` is a number, a vector, UFL, a function of x and t, or `Data`. `where` is a name or a
     number, a list of them, or a function of x; without it, the whole boundary is fixed.
     """
+    if isinstance(value, str):
+        raise InputError(f"a Dirichlet value cannot be text; did you mean where={value!r}?")
     mesh = space.mesh
     facet_dim = mesh.topology.dim - 1
     facets = boundary_facets(mesh)

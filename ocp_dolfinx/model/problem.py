@@ -54,6 +54,9 @@ class Problem:
         self._check_hidden_unknowns()
         self._check_roles()
 
+    def __repr__(self) -> str:
+        return f"<Problem, {f'{self.time.step_count} time steps' if self.time else 'stationary'}>"
+
     @property
     def mesh(self) -> dmesh.Mesh:
         return self.state.function_space.mesh
@@ -103,6 +106,8 @@ class Problem:
             raise InputError("a stationary problem has no final_cost; add it to the cost")
 
     def _check_form(self, role: str, form: Any) -> None:
+        if isinstance(form, ufl.equation.Equation):
+            raise InputError(f"the {role} must be a form: write a - L for a == L")
         if not isinstance(form, ufl.Form) or form.empty():
             raise InputError(f"the {role} must be a non-zero UFL form; is a measure (dx) missing?")
         spaces = [argument.ufl_function_space() for argument in form.arguments()]
@@ -145,7 +150,8 @@ class Problem:
                 continue
             if tags is None:
                 raise InputError(
-                    f"the {role} integrates over tag {wanted} of a measure without tags"
+                    f"the {role} integrates over tag {wanted} of a measure without tags; "
+                    "use mesh.dx(label) or mesh.ds(label)"
                 )
             known = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(tags.values))))
             if not np.isin(wanted, known).all():

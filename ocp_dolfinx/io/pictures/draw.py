@@ -88,7 +88,8 @@ def save_pictures(result: Result, folder: PathLike, *, mesh: bool = False) -> li
 
 def _check_choice(what: str, choice: str | None, known: Sequence[str]) -> None:
     if choice is not None and choice not in known:
-        raise InputError(f"there is no {what} {choice!r}; choose from {', '.join(known)}")
+        hint = "; a file goes in path=" if Path(str(choice)).suffix else ""
+        raise InputError(f"there is no {what} {choice!r}; choose from {', '.join(known)}{hint}")
 
 
 def _file(path: PathLike, suffix: str) -> Path:

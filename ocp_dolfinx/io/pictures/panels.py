@@ -83,7 +83,7 @@ class Panel:
         sheet, scalars = scene.sheet, self._scalars[frame]
         if self._is_raised and (sheet.dim == 1 or scene.degree == 0):
             return self._columns(points, scalars)
-        grid = _grid(sheet, points)
+        grid = _sealed(sheet, points) if self._is_raised else _grid(sheet, points)
         if scene.kind != "mesh":
             (grid.cell_data if scene.kind == "marks" else grid.point_data)["value"] = scalars
         if scene.kind == "vector":
@@ -97,10 +97,7 @@ class Panel:
         """Walls from each edge down to the neighbour, or to zero where there is none."""
         sheet = self._scene.sheet
         heights, feet = tops[sheet.edges[:, 0], 2], tops[sheet.edges[:, ::-1]]
-        middles = feet[..., :2].mean(axis=1).round(9)
-        order = np.lexsort(middles.T)
-        meets = np.flatnonzero((middles[order[:-1]] == middles[order[1:]]).all(axis=1))
-        one, other = order[meets], order[meets + 1]
+        one, other = _facing_edges(tops, sheet.edges)
         one, other = np.where(heights[one] > heights[other], (one, other), (other, one))
         feet[..., 2] = self._height(0.0)
         feet[one, :, 2] = heights[other, None]
@@ -241,3 +238,20 @@ def _segments(points: Array, pairs: np.ndarray) -> Any:
 def _counted(rows: np.ndarray) -> np.ndarray:
     """VTK's list of cells, in which each starts with its number of points."""
     return np.pad(rows, ((0, 0), (1, 0)), constant_values=rows.shape[1]).ravel()
+
+
+def _facing_edges(points: Array, edges: Any) -> tuple[Any, Any]:
+    """The pairs of edges that lie above each other."""
+    middles = points[edges][..., :2].mean(axis=1).round(9)
+    order = np.lexsort(middles.T)
+    meets = np.flatnonzero((middles[order[:-1]] == middles[order[1:]]).all(axis=1))
+    return order[meets], order[meets + 1]
+
+
+def _sealed(sheet: Sheet, points: Array) -> Any:
+    """A surface with walls across its jumps, where the background would show through."""
+    one, other = (sheet.edges[rows] for rows in _facing_edges(points, sheet.edges))
+    is_parallel = np.abs(points[one[:, 0], :2] - points[other[:, 0], :2]).max(axis=1) < 1e-9
+    other[is_parallel] = other[is_parallel, ::-1]
+    walls = np.hstack([one, other])[(points[one, 2] != points[other[:, ::-1], 2]).any(axis=1)]
+    return pv.PolyData(points, faces=np.concatenate([_counted(sheet.cells), _counted(walls)]))
