@@ -51,6 +51,8 @@ class SemismoothNewton(Optimizer):
         correction = self._conjugate_gradients(hessian, face, slope, goal)
         del slope
         trial = face_search(self.objective, point, face, self._curvature, correction)
+        if trial.bending <= 0:
+            self._curvature /= 2  # nothing but the bounds will end this descent
         if trial.is_whole:
             self._damping /= 4
         else:
