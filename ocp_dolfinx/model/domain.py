@@ -37,19 +37,13 @@ class Subdomains(list[tuple[int, Indices]]):
     def __init__(self, mesh: dmesh.Mesh, kind: str) -> None:
         super().__init__()
         self.mesh, self.kind = mesh, kind
-        self._entities: list[Indices] = []
 
     def ufl_id(self) -> int:
         return id(self)
 
-    def find(self, subdomain_id: int) -> Indices:
-        """The cells or facets behind an id, as `MeshTags.find` gives them."""
-        return self._entities[subdomain_id]
-
     def measure(self, entities: Indices) -> ufl.Measure:
         """Register cells or facets, and return the measure that integrates over them."""
         topology = self.mesh.topology
-        self._entities.append(entities)
         if self.kind != "cell":
             outer = np.isin(entities, boundary_facets(self.mesh))
             entities = entities[outer if self.kind == "exterior_facet" else ~outer]
