@@ -15,7 +15,7 @@ from .errors import InputError
 from .estimation.estimate import Estimate, check_estimable, estimate
 from .estimation.marking import FULL, refine_within
 from .jit import seconds_compiling
-from .model.domain import Domain
+from .model.domain import Domain, as_domain
 from .model.problem import Problem
 from .parallel import Array
 from .solution import Solution
@@ -71,7 +71,7 @@ def adapt(
         raise InputError(
             f"the first mesh has {node_count(mesh)} nodes, more than the budget of {max_nodes}"
         )
-    domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
+    domain = as_domain(mesh)
     return _cycles(build, domain, max_nodes, target or 0.0, fraction, solve_options)
 
 

@@ -28,6 +28,11 @@ def dot(comm: MPI.Comm, first: Array, second: Array) -> float:
     return local if comm.size == 1 else float(total(comm, local))
 
 
+def length(comm: MPI.Comm, values: Array) -> float:
+    """The Euclidean norm of a distributed array."""
+    return dot(comm, values, values) ** 0.5
+
+
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest entry on any rank; minus infinity if there is none."""
     return comm.allreduce(float(np.max(np.asarray(values, float), initial=-np.inf)), op=MPI.MAX)

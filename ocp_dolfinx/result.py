@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from .series import Series
 
+FIELDS = ("state", "adjoint", "control", "active")
+
 
 class Iterate(NamedTuple):
     """One line of the optimiser's history."""

@@ -1,18 +1,16 @@
 """A result that can show, save and load itself."""
 
 from dataclasses import dataclass, fields
-from os import PathLike
 from pathlib import Path
 
 from mpi4py import MPI
 
+from .io.atomic import PathLike
 from .io.fields import export
 from .io.pictures.draw import animate, plot
 from .io.storage import solutions
 from .model.problem import Problem
 from .result import Result
-
-type PathName = str | PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,7 @@ class Solution(Result):
         *,
         time: float | None = None,
         style: str | None = None,
-        path: PathName | None = None,
+        path: PathLike | None = None,
     ) -> None:
         """Draw "state", "adjoint", "control", "active", "mesh", or an overview.
 
@@ -44,20 +42,20 @@ class Solution(Result):
         """
         plot(self, field, time=time, style=style, path=path)
 
-    def animate(self, path: PathName, field: str = "state") -> None:
+    def animate(self, path: PathLike, field: str = "state") -> None:
         """Write a GIF file of a field over time, with one colour scale."""
         animate(self, path, field)
 
-    def export(self, folder: PathName) -> list[Path]:
+    def export(self, folder: PathLike) -> list[Path]:
         """Write each field as a time series for ParaView and pyvista; list the files to open."""
         return export(self, folder)
 
-    def save(self, path: PathName, *, overwrite: bool = False) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one file that `load` reads on any number of ranks."""
         solutions.save(self, path, overwrite=overwrite)
 
 
-def load(path: PathName, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
+def load(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
     """Read what `Solution.save` wrote. Collective."""
     result = solutions.load(path, comm=comm)
     return Solution(**{field.name: getattr(result, field.name) for field in fields(Result)})

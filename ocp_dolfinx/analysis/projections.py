@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.assembly import Workspace, with_ghosts
-from ..discrete.projection import Projector, degree_of, fixed_dofs, is_continuous
+from ..discrete.assembly import with_ghosts
+from ..discrete.projection import Projector, degree_of, fixed_dofs, fixed_values, is_continuous
 from ..discrete.support import measure_on
 from ..discrete.symbolic import prepare
 from ..errors import InputError
 from ..model.boundary import dirichlet
-from ..model.data import Data, data_behind
+from ..model.data import Data
 from ..series import Series
 from .comparison import as_expression, at_times_of
 
@@ -48,17 +48,8 @@ def ritz_projection(exact: Any, like: Series, *, coefficient: Any = 1.0) -> Seri
         energy = ufl.inner(coefficient * ufl.grad(trial), ufl.grad(test)) * ufl.dx(space.mesh)
         condition = dirichlet(space, Data(space, target, name=f"the {_ROLE}"))
         project = Projector(energy, target, fixed_dofs([condition]), workspace, _ROLE)
-        boundary = _boundary_values(condition, space, workspace)
+        boundary = fixed_values([condition], space, like.times, workspace.clock)
         return _filled(like, [project(step, values) for step, values in enumerate(boundary)])
-
-
-def _boundary_values(condition: fem.DirichletBC, space: Any, workspace: Workspace) -> list[Any]:
-    scratch, fixed, values = fem.Function(space).x.array.copy(), fixed_dofs([condition]), []
-    for time in workspace.clock.stage_times:
-        workspace.clock.set(time, data_behind(condition))
-        condition.set(scratch)
-        values.append(scratch[fixed])
-    return values
 
 
 def _filled(like: Series, rows: list[Any]) -> Series:

@@ -12,11 +12,11 @@ from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 
 from ..errors import InputError
-from ..model.domain import Domain, Region, with_regions
+from ..model.domain import Domain, Region, as_domain, with_regions
 from ..model.mesh_arrays import cell_numbers, distribute, gather
 from ..parallel import Array, Indices, together
 from ..series import Series
-from .sampling import sample
+from .sampling import amplitudes_of, sample
 
 
 class Refined(NamedTuple):
@@ -55,7 +55,7 @@ class Refiner:
     def __init__(self, mesh: dmesh.Mesh) -> None:
         check_refinable(mesh)
         self._comm, self._numbers = mesh.comm, cell_numbers(mesh)
-        self._whole: Domain | None = mesh if isinstance(mesh, Domain) else Domain(mesh)
+        self._whole: Domain | None = as_domain(mesh)
         if self._comm.size > 1:
             arrays = gather(mesh)
             self._whole = None if arrays is None else distribute(MPI.COMM_SELF, arrays)
@@ -126,8 +126,7 @@ def transfer(series: Series, space: fem.FunctionSpace) -> Array:
 
     count = index_map.size_local + index_map.num_ghosts
     if source.is_real:
-        owned = series.values[:, : series.space.dofmap.index_map.size_local * block]
-        return np.hstack(comm.allgather(owned))[:, : count * block]
+        return amplitudes_of(series)[:, : count * block]
 
     dofs = space.dofmap.list
     cell_of_dof = np.empty(count, dtype=np.int64)

@@ -6,6 +6,7 @@ import scipy.sparse
 from dolfinx import geometry
 from dolfinx import mesh as dmesh
 
+from ..discrete.assembly import owned_size
 from ..errors import InputError
 from ..parallel import Array, Indices, anywhere, largest
 from ..series import Series
@@ -104,3 +105,9 @@ def _evaluate(series: Series, cells: Indices, points: Array) -> Array:
         (weights.ravel(), space.dofmap.list[cells].ravel(), starts), (len(cells), len(by_dof))
     )
     return matrix @ by_dof
+
+
+def amplitudes_of(series: Series) -> Array:
+    """The values of a series of real elements by time and entry, on every rank. Collective."""
+    owned = series.values[:, : owned_size(series.space)]
+    return np.hstack(series.space.mesh.comm.allgather(owned))

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ..errors import InputError, SolveError
-from ..model.data import contains, data_behind
+from ..model.data import contains
 from ..model.problem import Problem
 from ..parallel import Array, anywhere
 from .assembly import Assembler, Operator, Workspace, assign, owned_size
@@ -15,7 +15,7 @@ from .expansion import Expansion, fixed_matrix
 from .initial import initial_state
 from .marching import March, StepHook
 from .methods import Methods
-from .projection import degree_of, fixed_dofs
+from .projection import degree_of, fixed_dofs, fixed_values
 from .steps import Accuracy, StepSolver, Varying
 from .symbolic import derivative, prepare, split, tested_with
 
@@ -201,16 +201,10 @@ class StateEquation:
 
     def _boundary_values(self, problem: Problem) -> Array | None:
         """The stages' values at the fixed dofs; None if they are all zero."""
-        data = [item for condition in problem.bcs for item in data_behind(condition)]
-        scratch = np.zeros_like(self.state.x.array)
-        values, theta = np.empty((self.clock.steps, len(self._fixed))), self.clock.theta
-        old = self.start[self._fixed]
-        for step, time in enumerate(self.clock.grid[1:]):
-            self.clock.set(time, data)
-            for condition in problem.bcs:
-                condition.set(scratch)
-            new = scratch[self._fixed]
-            values[step], old = theta * new + (1 - theta) * old, new
+        clock, space = self.clock, self.state.function_space
+        new = fixed_values(problem.bcs, space, clock.grid[1:], clock)
+        old = np.vstack([self.start[self._fixed], new[:-1]])
+        values = clock.theta * new + (1 - clock.theta) * old
         if anywhere(self._comm, not np.isfinite(values).all()):
             raise InputError("a Dirichlet value is NaN or infinite")
         return values if anywhere(self._comm, values.any()) else None

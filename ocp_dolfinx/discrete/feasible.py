@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import SolveError
-from ..parallel import Array, dot, total
+from ..parallel import Array, length, total
 from .budget import Limits
 from .metric import LEAST_EIGENVALUE, Metric
 
@@ -68,8 +68,8 @@ class FeasibleSet:
             moved *= stride
             moved += ahead
             face = self.nearest(moved, curvature * metric.spread, shift)
-            sizes = [self._size(face.point - other) for other in (ahead, control)]
-            if not sizes[0] > accuracy * sizes[1] + 1e-15 * self._size(moved):
+            sizes = [length(metric.comm, face.point - other) for other in (ahead, control)]
+            if not sizes[0] > accuracy * sizes[1] + 1e-15 * length(metric.comm, moved):
                 return face
             ahead = face.point - previous
             ahead *= momentum
@@ -95,9 +95,6 @@ class FeasibleSet:
         if self.limits is None:
             return Face(self, *pointwise(point))
         return Face(self, *self.limits.enforce(point, pointwise, shift))
-
-    def _size(self, values: Array) -> float:
-        return dot(self.metric.comm, values, values) ** 0.5
 
 
 @dataclass(frozen=True, eq=False)

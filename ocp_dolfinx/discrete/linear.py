@@ -12,6 +12,7 @@ _PREFIX = "ocp_dolfinx_"
 _REASONS = {
     number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
+_SINGULAR = "the matrix is singular; is a boundary condition missing?"
 TIGHT = 1e-11
 
 
@@ -80,23 +81,21 @@ class LinearSolver:
         """Solve, and say what went wrong, if anything did."""
         assert self._ksp is not None
         self._rhs.array_w[:] = rhs
-        start = None
         if not self.is_direct:
             floor = 0.0
             if guess is not None:
                 floor = 0.1 * TIGHT * self._rhs.norm()
-                start = guess
                 self._rhs.array_w[:] = rhs - self.operator(guess)
             if "ksp_rtol" not in self._methods.overrides:
                 self._ksp.setTolerances(rtol=rtol, atol=floor)
         (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._rhs, self._solution)
-        if start is not None:
-            self._solution.array_w[:] += start
+        if guess is not None and not self.is_direct:
+            self._solution.array_w[:] += guess
         reason = self._ksp.getConvergedReason()
         if reason > 0:
             return ""
         if self.is_direct:
-            return "the matrix is singular; is a boundary condition missing?"
+            return _SINGULAR
         return f"{_REASONS[reason]} after {self._ksp.getIterationNumber()} iterations"
 
     def _next_method(self, failure: str) -> None:
@@ -128,7 +127,7 @@ class LinearSolver:
             return ""
         if self._methods.overrides:
             return "the matrix is singular, or these PETSc options do not solve it exactly"
-        return "the matrix is singular; is a boundary condition missing?"
+        return _SINGULAR
 
     def _set_up(self, options: Options) -> None:
         database = PETSc.Options(_PREFIX)

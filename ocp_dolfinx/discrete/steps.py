@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolveError
-from ..parallel import Array, Indices, anywhere, dot
+from ..parallel import Array, Indices, anywhere, length
 from .assembly import Operator, Workspace
 from .linear import TIGHT, LinearSolver
 from .methods import Methods
@@ -166,7 +166,7 @@ class StepSolver:
             if not anchor.solver.is_direct and anywhere(self._comm, ~np.isfinite(residual).all()):
                 return residual, np.inf
             change = anchor.solver.solve(residual, transpose=transpose, rtol=_INNER_RTOL)
-            return change, self._norm(change)
+            return change, length(self._comm, change)
 
         def refactor() -> _Anchor:
             return self._factor(step, varying.jacobian(x) if varying else None, anchor)
@@ -183,10 +183,12 @@ class StepSolver:
         contraction = self._expected_contraction(anchor, step) if accuracy.share else 1.0
         for _ in range(_MOST_ITERATIONS):
             trial = x - damping * change
-            scale = max(self._norm(trial), _ROUNDING * first_size)
+            scale = max(length(self._comm, trial), _ROUNDING * first_size)
             allowed = _ROUNDING * scale
             if accuracy.share:
-                allowed = max(allowed, accuracy.share * self._norm(trial - accuracy.reference))
+                allowed = max(
+                    allowed, accuracy.share * length(self._comm, trial - accuracy.reference)
+                )
             if damping == 1 and np.isfinite(size) and contraction * size <= allowed:
                 self._recent = (anchor, step, contraction)
                 return trial
@@ -219,6 +221,3 @@ class StepSolver:
         if anchor is not last_anchor or abs(step - last_step) != 1:
             return 1.0
         return min(1.0, max(1.5 * contraction, 0.02))
-
-    def _norm(self, x: Array) -> float:
-        return dot(self._comm, x, x) ** 0.5

@@ -40,16 +40,21 @@ def measure_on(mesh: dmesh.Mesh, region: Region | None) -> ufl.Measure:
     return Subdomains(mesh, kind).measure(region.entities)
 
 
-def _entities(mesh: dmesh.Mesh, integral: ufl.Integral) -> Indices:
-    kind, wanted = integral.integral_type(), np.atleast_1d(integral.subdomain_id()).tolist()
-    outer = boundary_facets(mesh)
-    if "everywhere" in wanted:
-        return outer
+def packed_entities(integral: ufl.Integral) -> Indices:
+    """The owned cells of an integral over a subdomain, or its pairs of cell and local facet."""
+    wanted = np.atleast_1d(integral.subdomain_id()).tolist()
     domains = fem.forms.get_integration_domains(
-        getattr(fem.IntegralType, kind), integral.subdomain_data(), wanted
+        getattr(fem.IntegralType, integral.integral_type()), integral.subdomain_data(), wanted
     )
-    packed = np.concatenate([entities for number, entities in domains if number in wanted])
-    if kind == "cell":
+    return np.concatenate([entities for number, entities in domains if number in wanted])
+
+
+def _entities(mesh: dmesh.Mesh, integral: ufl.Integral) -> Indices:
+    outer = boundary_facets(mesh)
+    if integral.subdomain_id() == "everywhere":
+        return outer
+    packed = packed_entities(integral)
+    if integral.integral_type() == "cell":
         return packed
     dim = mesh.topology.dim
     cells, local_facets = packed.astype(np.int32).reshape(-1, 2).T

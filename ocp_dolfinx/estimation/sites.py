@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ..discrete.clock import Clock
+from ..discrete.support import packed_entities
 from ..discrete.symbolic import lowered
 from ..jit import compile_expression
 from ..model.data import data_in, is_uniform, terminals, uniform_value
@@ -188,9 +188,5 @@ class Evaluator:
 
 
 def _numbers_in(integral: ufl.Integral, sites: Sites) -> Indices:
-    wanted = np.atleast_1d(integral.subdomain_id()).tolist()
-    domains = fem.forms.get_integration_domains(
-        getattr(fem.IntegralType, integral.integral_type()), integral.subdomain_data(), wanted
-    )
-    packed = np.concatenate([entities for number, entities in domains if number in wanted])
+    packed = packed_entities(integral)
     return packed[::2] * sides_per_cell(sites.mesh) + packed[1::2] if sites.on_sides else packed

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
+from ..discrete.assembly import owned_size
 from ..discrete.clock import Clock
 from ..discrete.separation import time_samples
 from ..discrete.symbolic import Parts, lowered, map_form
@@ -83,8 +84,7 @@ class Stages:
                 increments.append(np.zeros((count, 1)))
                 continue
             increments.append(np.vstack([rows[steps.start] / count, np.diff(rows[steps], axis=0)]))
-            dofmap = function.function_space.dofmap
-            owned = increments[-1][:, : dofmap.index_map.size_local * dofmap.index_map_bs]
+            owned = increments[-1][:, : owned_size(function.function_space)]
             products = total(self._comm, owned @ owned.T)
             gram += products / (np.trace(products) or 1.0)
         vectors = None

@@ -9,11 +9,12 @@ import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem
 
+from ..analysis.sampling import amplitudes_of
 from ..parallel import Array, together
-from ..result import Result
+from ..result import FIELDS, Result
 from ..series import Series
 from .atomic import PathLike, replacing, reporting
-from .patches import Evaluator, Patches, amplitudes_of, parts_of, patches_of
+from .patches import Evaluator, Patches, parts_of, patches_of
 from .vtkhdf import Piece, remove_vtkhdf, write_vtkhdf
 
 # VTK's linear and Lagrange cell types.
@@ -33,7 +34,7 @@ def export(result: Result, folder: PathLike) -> list[Path]:
     Each rank writes its own cells. Amplitudes have no mesh, and are written as CSV.
     """
     paths, comm = [], result.state.space.mesh.comm
-    for field in ("state", "adjoint", "control", "active"):
+    for field in FIELDS:
         series, stem = getattr(result, field), Path(folder) / field
         with together(comm), reporting(stem):
             if comm.rank == 0:  # An earlier export must not be mixed with this one.

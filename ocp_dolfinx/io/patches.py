@@ -170,10 +170,3 @@ class Evaluator:
         square = mesh.geometry.dim == mesh.topology.dim
         volume = np.linalg.det(jacobian) if square else np.sqrt(np.linalg.det(metric))
         return jacobian / volume[..., None, None]
-
-
-def amplitudes_of(series: Series) -> Array:
-    """The values of a series of real elements by time and entry, on every rank. Collective."""
-    dofmap = series.space.dofmap
-    owned = series.values[:, : dofmap.index_map.size_local * dofmap.index_map_bs]
-    return np.hstack(series.space.mesh.comm.allgather(owned))

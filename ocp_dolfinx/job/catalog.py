@@ -18,7 +18,7 @@ from mpi4py import MPI
 from dolfinx import mesh as dmesh
 
 from ..errors import InputError, SolveError
-from ..model.domain import Domain
+from ..model.domain import Domain, as_domain
 from ..model.problem import Problem
 from ..study import Statement, Study, unpack
 
@@ -83,7 +83,7 @@ class Entry:
             mesh = self.study.mesh(comm, n)
         if not isinstance(mesh, dmesh.Mesh):
             raise InputError(f"the mesh function of {self.name} returned no DOLFINx mesh")
-        return mesh if isinstance(mesh, Domain) else Domain(mesh)
+        return as_domain(mesh)
 
     def state(
         self, mesh: Domain, parameters: Mapping[str, Any], n: int | None, steps: int | None

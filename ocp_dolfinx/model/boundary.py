@@ -10,7 +10,7 @@ from dolfinx import mesh as dmesh
 from ..errors import InputError
 from ..parallel import anywhere
 from .data import Data, as_data, data_behind
-from .domain import Domain, Label, Marker, boundary_facets
+from .domain import Label, Marker, as_domain, boundary_facets
 
 
 def dirichlet(
@@ -32,7 +32,7 @@ def dirichlet(
         facets = dmesh.locate_entities_boundary(mesh, facet_dim, where)
     elif where is not None:
         labels = [where] if isinstance(where, str | int | np.integer) else where
-        facets = (mesh if isinstance(mesh, Domain) else Domain(mesh)).facets(*labels)
+        facets = as_domain(mesh).facets(*labels)
 
     is_subspace = len(space.component()) > 0
     value_space = space.collapse()[0] if is_subspace else space

@@ -203,6 +203,10 @@ def regions_of(mesh: dmesh.Mesh) -> tuple[Region, ...]:
     return mesh.regions if isinstance(mesh, Domain) else ()
 
 
+def as_domain(mesh: dmesh.Mesh) -> Domain:
+    return mesh if isinstance(mesh, Domain) else Domain(mesh)
+
+
 def _union(regions: tuple[Region, ...]) -> Indices:
     parts = [np.empty(0, np.int32), *(region.entities for region in regions)]
     return np.unique(np.concatenate(parts)).astype(np.int32)

@@ -11,13 +11,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ...errors import InputError, SolveError
-from ...result import Result
+from ...result import FIELDS, Result
 from ...series import Series
 from ..atomic import PathLike
 from .opengl import can_open_window, working_window
 from .scenes import Scene, View, field_scenes, mesh_scene, sizes_over_time
 
-_FIELDS = ("state", "adjoint", "control", "active")
 _STYLES = {"surface": ("surface",), "contour": ("contour",), "both": ("surface", "contour")}
 _MOST_FRAMES = 17
 
@@ -40,7 +39,7 @@ def plot(
     time nearest to `time` is drawn; by default, the one where the field is largest. `style` is
     "surface", "contour" or "both", and applies to scalars in two dimensions.
     """
-    _check_choice("field", field, (*_FIELDS, "mesh"))
+    _check_choice("field", field, (*FIELDS, "mesh"))
     _check_choice("style", style, tuple(_STYLES))
     if time is not None and not np.isfinite(time):
         raise InputError(f"the time to draw must be finite, not {time}")
@@ -62,7 +61,7 @@ def plot(
 
 def animate(result: Result, path: PathLike, field: str = "state") -> None:
     """Write a GIF of a field at evenly spaced times, with one colour scale for all of them."""
-    _check_choice("field", field, _FIELDS)
+    _check_choice("field", field, FIELDS)
     series, file = _series(result, field), _file(path, ".gif")
     if len(series) == 1:
         raise InputError(f"the {field} does not depend on time, so plot it instead")
@@ -99,7 +98,7 @@ def _file(path: PathLike, suffix: str) -> Path:
 
 
 def _present(result: Result) -> list[str]:
-    return [field for field in _FIELDS if getattr(result, field) is not None]
+    return [field for field in FIELDS if getattr(result, field) is not None]
 
 
 def _series(result: Result, field: str) -> Series:

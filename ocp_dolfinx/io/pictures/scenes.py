@@ -9,11 +9,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
+from ...analysis.sampling import amplitudes_of
+from ...discrete.assembly import owned_size
 from ...model.domain import Region, boundary_facets
 from ...parallel import Array, largest, total
 from ...series import Series
 from ..cell_dofs import cell_dofs
-from ..patches import Evaluator, Patches, amplitudes_of, parts_of, patches_of
+from ..patches import Evaluator, Patches, parts_of, patches_of
 from .lattice import lattice
 
 _MOST_SMALL_CELLS = 30_000
@@ -67,8 +69,7 @@ class View(NamedTuple):
 
 def sizes_over_time(series: Series) -> Array:
     """The sum of the squared coefficients at each time."""
-    dofmap = series.space.dofmap
-    owned = series.values[:, : dofmap.index_map.size_local * dofmap.index_map_bs]
+    owned = series.values[:, : owned_size(series.space)]
     return total(series.space.mesh.comm, np.einsum("ij,ij->i", owned, owned))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
+from ...discrete.assembly import owned_size
 from ...errors import InputError
 from ...model.mesh_arrays import Numbers, cell_numbers
 from ...parallel import Array, anywhere
@@ -69,7 +70,7 @@ def write_series(archive: Archive, name: str, series: Series, space_name: str) -
 
     dataset = archive.on_root(create)
     for rows in _batches(len(series), size):
-        owned = series.values[rows, : index_map.size_local * block]
+        owned = series.values[rows, : owned_size(series.space)]
         archive.on_root(write, rows, archive.comm.gather(owned))
 
 

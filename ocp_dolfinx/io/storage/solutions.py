@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ...errors import InputError
 from ...model.domain import regions_of, with_regions
-from ...result import Iterate, Result
+from ...result import FIELDS, Iterate, Result
 from ...series import Series
 from ..atomic import PathLike
 from .archive import Format, put, reading, writing
@@ -20,13 +20,12 @@ from .elements import build
 from .series import read_values, write_series, write_space
 
 _FORMAT = Format("solution", 1)
-_FIELDS = ("state", "adjoint", "control", "active")
 
 
 def save(result: Result, path: PathLike, *, overwrite: bool = False) -> None:
     """Write the fields, the figures, the mesh and its regions, atomically. Collective."""
     mesh = result.state.space.mesh
-    fields = {name: getattr(result, name) for name in _FIELDS if getattr(result, name) is not None}
+    fields = {name: getattr(result, name) for name in FIELDS if getattr(result, name) is not None}
     if any(series.space.mesh.ufl_domain() != mesh.ufl_domain() for series in fields.values()):
         raise InputError("only a result whose fields are all on one mesh can be saved")
     # Supports are stored as further regions of the mesh.
@@ -85,7 +84,7 @@ def _read_outline(file: Any) -> tuple[Any, ...]:
         "history": tuple(Iterate(int(i), *rest) for i, *rest in file["history"][()].tolist()),
         "seconds": json.loads(file.attrs["seconds"]),
     }
-    groups = {name: file[name] for name in _FIELDS if name != "active" or name in file}
+    groups = {name: file[name] for name in FIELDS if name != "active" or name in file}
     outlines = {
         name: (group.attrs["space"], group.attrs["name"], group["times"][()], group["weights"][()])
         for name, group in groups.items()
