@@ -1,7 +1,7 @@
 """A result's fields as time series for ParaView and pyvista."""
 
-import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import basix
@@ -10,16 +10,14 @@ import numpy as np
 from dolfinx import cpp, fem
 
 from ..fields.series import Series
-from ..results.record import FIELDS, Result, fields_of
+from ..results.record import Field, Result, fields_of
 from ..runtime.parallel import Array, together
 from .atomic import PathLike, reporting
 from .csv_files import write_amplitudes, write_compliance, write_readings
+from .earlier_export import LISTING, listing, make_way
 from .patches import Evaluator, Patches, parts_of, patches_of
-from .vtkhdf import Piece, remove_vtkhdf, write_vtkhdf
+from .vtkhdf import Piece, write_vtkhdf
 
-_EXPORTED = re.compile(
-    "|".join([*FIELDS, r"(controls|actives|multipliers|sensor_fit|constraint)_\d+"])
-)
 # VTK's linear and Lagrange cell types.
 _VTK_TYPES = {
     "point": (1, 1),
@@ -36,33 +34,34 @@ def export(result: Result, folder: PathLike) -> list[Path]:
 
     Each rank writes its own cells. What has no mesh is written as CSV.
     """
-    paths, comm, folder = [], result.state.space.mesh.comm, Path(folder)
+    comm, folder = result.state.space.mesh.comm, Path(folder)
+    writers: dict[Path, Callable[[Path], None]] = {}
+    for field in fields_of(result):
+        if field.series.space.ufl_element().is_real:
+            writers[folder / f"{field.stem}.csv"] = partial(write_amplitudes, series=field.series)
+        else:
+            writers[folder / f"{field.stem}.vtkhdf"] = partial(_write_field, field=field)
+    for number, readings in enumerate(result.readings):
+        write = partial(write_readings, comm, readings=readings)
+        writers[folder / f"sensor_fit_{number}.csv"] = write
+    for number, met in enumerate(result._compliance[: len(result.multipliers)]):
+        writers[folder / f"constraint_{number}.csv"] = partial(write_compliance, comm, met=met)
     with together(comm), reporting(folder):
         if comm.rank == 0:
-            _remove_earlier_export(folder)
-    for field in fields_of(result):
-        series = field.series
-        if series.space.ufl_element().is_real:
-            paths.append(folder / f"{field.stem}.csv")
-            write_amplitudes(paths[-1], series)
-        else:
-            paths.append(folder / f"{field.stem}.vtkhdf")
-            piece = _piece(series, marks=field.kind == "active")
-            write_vtkhdf(comm, paths[-1], piece, series.times)
-    for number, readings in enumerate(result.readings):
-        paths.append(folder / f"sensor_fit_{number}.csv")
-        write_readings(comm, paths[-1], readings)
-    for number, met in enumerate(result._compliance[: len(result.multipliers)]):
-        paths.append(folder / f"constraint_{number}.csv")
-        write_compliance(comm, paths[-1], met)
-    return paths
+            make_way(folder, list(writers))
+    others = [path for path in writers if path.name != LISTING]
+    for path in others:
+        writers[path](path)
+    if folder / LISTING in writers:
+        with together(comm), reporting(folder):
+            note = listing(others) if comm.rank == 0 else ""
+        _write_field(folder / LISTING, fields_of(result)[0], note)
+    return list(writers)
 
 
-def _remove_earlier_export(folder: Path) -> None:
-    """It may have had other fields, which must not be mixed with this one's."""
-    for stem in {path.stem for path in folder.glob("*") if _EXPORTED.fullmatch(path.stem)}:
-        (folder / f"{stem}.csv").unlink(missing_ok=True)
-        remove_vtkhdf(folder / f"{stem}.vtkhdf")
+def _write_field(path: Path, field: Field, note: str = "") -> None:
+    piece = _piece(field.series, marks=field.kind == "active")
+    write_vtkhdf(field.series.space.mesh.comm, path, piece, field.series.times, note)
 
 
 def _piece(series: Series, *, marks: bool) -> Piece:

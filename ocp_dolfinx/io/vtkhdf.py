@@ -30,7 +30,7 @@ class Piece:
     arrays: Mapping[tuple[str, str], Callable[[int], Array]]
 
 
-def write_vtkhdf(comm: MPI.Comm, path: Path, piece: Piece, times: Array) -> None:
+def write_vtkhdf(comm: MPI.Comm, path: Path, piece: Piece, times: Array, note: str) -> None:
     """There must be no file at `path` yet, as it would show the new pieces. Collective."""
     counts = np.array(comm.allgather((len(piece.points), len(piece.cells), piece.cells.size)))
     start, folder = counts[: comm.rank].sum(axis=0), path.with_suffix(".pieces")
@@ -43,12 +43,23 @@ def write_vtkhdf(comm: MPI.Comm, path: Path, piece: Piece, times: Array) -> None
     with together(comm), reporting(path):
         if layouts is not None:
             with new_hdf5(path) as file:
-                root = file.create_group("VTKHDF")
+                root, file.attrs["exported"] = file.create_group("VTKHDF"), note
                 if comm.size > 1:
                     _join(root, layouts, folder.name, len(times))
                 else:
                     _write_piece(root, piece, len(times), start, is_first=True)
                 _write_outline(root, counts.sum(axis=0), times)
+
+
+def read_note(path: Path) -> str | None:
+    """What `write_vtkhdf` was given; None if this is no such time series. Not collective."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return str(file.attrs.get("exported", "")) if "VTKHDF/Steps" in file else None
+    except OSError:
+        return None
 
 
 def remove_vtkhdf(path: Path) -> None:

@@ -149,3 +149,35 @@ def test_an_unwritable_folder_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match=r"cannot write .*file"):
         export(make("plain"), tmp_path / "file")
+
+
+def test_the_users_own_files_outlive_an_export(tmp_path):
+    own = [
+        "multiplier.csv",
+        "constraint_0.csv",
+        "sensor_fit_1.csv",
+        "controls_2.vtkhdf",
+        "state.csv",
+    ]
+    for name in own:
+        (tmp_path / name).write_text("time,mine\n")
+    export(make("two-cells"), tmp_path)
+    export(make("plain"), tmp_path)
+    assert not (tmp_path / "control.csv").exists()
+    assert {(tmp_path / name).read_text() for name in own} == {"time,mine\n"}
+
+
+def test_an_edited_export_is_the_users_own(tmp_path):
+    export(make("two-cells"), tmp_path)
+    with (tmp_path / "control.csv").open("a") as file:
+        file.write("9,9,9,9\n")
+    export(make("plain"), tmp_path)
+    assert (tmp_path / "control.csv").read_text().endswith("9,9,9,9\n")
+
+
+@pytest.mark.parametrize("name", ["control.csv", "adjoint.vtkhdf"])
+def test_the_users_own_file_is_not_replaced(tmp_path, name):
+    (tmp_path / name).write_text("time,mine\n")
+    with pytest.raises(InputError, match=f"{name} is in the way"):
+        export(make("two-cells"), tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["time,mine\n"]
