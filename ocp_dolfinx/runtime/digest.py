@@ -5,6 +5,11 @@ import hashlib
 import numpy as np
 import numpy.typing as npt
 
+from .tiled import pieces
+
 
 def digest(values: npt.ArrayLike) -> bytes:
-    return hashlib.sha1(np.ravel(values).data, usedforsecurity=False).digest()
+    found = hashlib.sha1(usedforsecurity=False)
+    for (piece,) in pieces(np.ravel(values)):
+        found.update(piece.data)
+    return found.digest()

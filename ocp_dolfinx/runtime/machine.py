@@ -1,17 +1,25 @@
 """How much memory this process may have. Containers and batch jobs get less than the machine."""
 
 import math
+import os
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 import psutil
 
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_process = cache(psutil.Process)
 
 
 def available_memory() -> float:
     """In bytes."""
     return min(float(psutil.virtual_memory().available), cgroup_limit(Path("/")))
+
+
+def resident_memory() -> float:
+    """The bytes of this process that are in memory now."""
+    return float(_process(os.getpid()).memory_info().rss)
 
 
 def cgroup_limit(root: Path) -> float:

@@ -36,7 +36,7 @@ def length(comm: MPI.Comm, values: Array) -> float:
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest entry on any rank; minus infinity if there is none."""
-    return comm.allreduce(float(np.max(np.asarray(values, float), initial=-np.inf)), op=MPI.MAX)
+    return comm.allreduce(float(np.max(np.asanyarray(values, float), initial=-np.inf)), op=MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
