@@ -15,11 +15,12 @@ from .fits import draw_fit
 from .graphs import draw_curve, draw_traces
 from .lettering import add_title, literal
 from .opengl import working_opengl
-from .panels import Panel
+from .panels import Direction, Panel, facing
 from .scenes import Fit, Scene, Traces, View
-from .style import PANEL_SIZE
+from .style import PANEL_SIZE, WIDE_PANEL_SIZE
 
 _MILLISECONDS_A_FRAME = 160
+_HEADING_HEIGHT = 40
 
 
 def write_png(views: Sequence[View], path: Path) -> None:
@@ -72,12 +73,14 @@ def _with_one_palette(frames: list[np.ndarray]) -> list[Image.Image]:
 @contextmanager
 def _drawn(views: Sequence[View], **where: bool) -> Iterator[tuple[Any, Callable[[int], None]]]:
     """Yield a plotter that shows the first frame, and what shows another."""
-    count = len(views)
-    columns = count if count < 4 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    headings = [view.titles[0] for view in views if view.scene is None]
+    views = [view for view in views if view.scene is not None]
+    columns, (width, height) = _layout(views)
     rows = -(-len(views) // columns)
-    scene = views[0].scene
-    is_mesh = isinstance(scene, Scene) and scene.kind == "mesh" and scene.dimension > 1
-    zoom = 2 if is_mesh else 1  # An adapted mesh has small cells.
+    # All panels show a solid from the same side, so that it is recognised.
+    direction = next(
+        filter(None, (facing(v.scene) for v in views if isinstance(v.scene, Scene))), None
+    )
     theme = pv.themes.DocumentTheme()
     theme.allow_empty_mesh = True
     updates: list[tuple[View, Any, Callable[[int], None]]] = []
@@ -88,28 +91,53 @@ def _drawn(views: Sequence[View], **where: bool) -> Iterator[tuple[Any, Callable
             update(frame)
 
     with working_opengl(), plain_figures():
-        size = [zoom * PANEL_SIZE[0] * columns, zoom * PANEL_SIZE[1] * rows]
+        heights = [_HEADING_HEIGHT] * len(headings) + [height] * rows
         plotter = pv.Plotter(
-            shape=(rows, columns), window_size=size, border=False, theme=theme, **where
+            shape=(len(heights), columns),
+            row_weights=heights,
+            groups=[(row, slice(None)) for row in range(len(headings))],
+            window_size=[width * columns, sum(heights)],
+            border=False,
+            theme=theme,
+            **where,
         )
         try:
+            for row, heading in enumerate(headings):
+                plotter.subplot(row, 0)
+                add_title(plotter, height=0.4, size=20).input = heading
             for index, view in enumerate(views):
-                plotter.subplot(*divmod(index, columns))
+                plotter.subplot(*divmod(index + len(headings) * columns, columns))
                 title = add_title(plotter)
                 title.input = literal(view.titles[0])
-                updates.append((view, title, _draw(plotter, view)))
+                updates.append((view, title, _draw(plotter, view, direction)))
             yield plotter, show
         finally:
             plotter.close()
 
 
-def _draw(plotter: Any, view: View) -> Callable[[int], None]:
+def _layout(views: Sequence[View]) -> tuple[int, tuple[int, int]]:
+    """The number of columns, and the size of a panel."""
+    count, scene = len(views), views[0].scene
+    columns = count if count < 4 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    if not isinstance(scene, Scene) or scene.dimension == 1:
+        return columns, PANEL_SIZE
+    if scene.kind == "mesh":  # An adapted mesh has small cells.
+        return columns, (2 * PANEL_SIZE[0], 2 * PANEL_SIZE[1])
+    width, height, _ = np.ptp(np.vstack([scene.sheet.points, scene.boundary.points]), axis=0)
+    is_flat = scene.dimension == 2 and all(view.style != "surface" for view in views)
+    if is_flat and width > 1.75 * height:
+        return min(count, 2), WIDE_PANEL_SIZE
+    return columns, PANEL_SIZE
+
+
+def _draw(plotter: Any, view: View, direction: Direction | None) -> Callable[[int], None]:
     if isinstance(view.scene, Fit):
         draw_fit(plotter, view.scene, view.style)
         return lambda _: None
     if isinstance(view.scene, Traces):
         draw_traces(plotter, view.scene)
         return lambda _: None
+    assert view.scene is not None
     if view.scene.dimension == 1:
         return draw_curve(plotter, view.scene)
-    return Panel(plotter, view.scene, view.style).show
+    return Panel(plotter, view.scene, view.style, direction).show

@@ -13,9 +13,10 @@ import numpy as np
 from ...results.record import FIELDS, Field, Result, fields_of
 from ...runtime.errors import InputError, SolveError
 from ..atomic import PathLike
+from .moment import moment_of
 from .opengl import can_open_window, working_window
 from .scenes import Scene, View, mesh_scene
-from .views import STYLES, best_frame, constraint_views, field_views, sensor_views
+from .views import STYLES, at_moment, constraint_views, field_views, sensor_views
 
 _MOST_FRAMES = 17
 _NOTHING = {
@@ -40,18 +41,23 @@ def plot(
     """Show a field in a window or a notebook, or write it to the PNG file `path`.
 
     `field` is "state", "adjoint", "control", "active", "multiplier", the name of one series,
-    "sensors", "constraints", "mesh", or None for an overview. The stored time nearest to `time` is
-    drawn; by default, the one where the field is largest. `style` is "surface", "contour" or
-    "both", for scalars in two dimensions.
+    "sensors", "constraints", "mesh", or None for an overview. All fields are drawn at one time: the
+    stored one nearest to `time`, or by default one where they are large. `style` is "surface",
+    "contour" or "both", for scalars in two dimensions.
     """
     chosen = _chosen(result, field, ("sensors", "constraints", "mesh"))
+    has_constraints = field in (None, "active", "constraints") and bool(result._compliance)
+    if field in _NOTHING and not (chosen or has_constraints):
+        raise InputError(_NOTHING[field])
     _check_choice("style", style, tuple(STYLES))
     if time is not None and not np.isfinite(time):
         raise InputError(f"the time to draw must be finite, not {time}")
     file = None if path is None else _file(path, ".png")
-    views = _still_views(result, chosen, time, style)
-    if field in (None, "active", "constraints"):
-        views += constraint_views(result, time, field == "constraints")
+    multipliers = _chosen(result, "multiplier") if has_constraints else []
+    moment, is_dated = moment_of(result, chosen + multipliers, time), field is not None
+    views = _still_views(result, chosen, moment, style, is_dated=is_dated)
+    if has_constraints:
+        views += constraint_views(result, moment or 0.0, field != "active", is_dated=is_dated)
     if field is None:
         views += sensor_views(result, None, ("detail",))
     elif field == "sensors":
@@ -61,7 +67,7 @@ def plot(
     elif field == "mesh":
         scene = mesh_scene(result.state.space.mesh)
         views.append(View(scene, "contour", [f"mesh of {scene.name}"]))
-    _show(result, views, file)
+    _show(result, at_moment(views, moment, with_heading=not is_dated), file)
 
 
 def animate(result: Result, path: PathLike, field: str = "state") -> None:
@@ -70,6 +76,8 @@ def animate(result: Result, path: PathLike, field: str = "state") -> None:
     Of several controls, those are shown that are fields in space and time.
     """
     chosen, file = _chosen(result, field), _file(path, ".gif")
+    if not chosen:
+        raise InputError(_NOTHING[field])
     moving = [each for each in chosen if len(each.series) > 1]
     if not moving:
         raise InputError(f"the {field} does not depend on time, so plot it instead")
@@ -80,7 +88,7 @@ def animate(result: Result, path: PathLike, field: str = "state") -> None:
     views = [
         view
         for each in moving
-        for view in field_views(result, each, list(map(each.series.index, times)), "contour")
+        for view in field_views(result, each, times, "contour")
         if isinstance(view.scene, Scene)
     ]
     if not views:
@@ -93,7 +101,8 @@ def save_pictures(result: Result, folder: PathLike, *, mesh: bool = False) -> li
     paths = []
     for field in _chosen(result, None):
         paths.append(Path(folder) / f"{field.stem}.png")
-        _show(result, _still_views(result, [field], None, None), paths[-1])
+        moment = moment_of(result, [field], None)
+        _show(result, _still_views(result, [field], moment, None), paths[-1])
     others = {"sensors": result.readings, "constraints": result._compliance, "mesh": mesh}
     for other in filter(others.get, others):
         paths.append(Path(folder) / f"{other}.png")
@@ -122,24 +131,19 @@ def _chosen(result: Result, field: str | None, others: Sequence[str] = ()) -> li
     _check_choice("field", field, [*dict.fromkeys([*kinds, *(f.series.name for f in present)])])
     if field is None:
         return [f for f in present if f.kind != "multiplier"]
-    chosen = [f for f in present if field == (f.kind if field in kinds else f.series.name)]
-    if (
-        not chosen
-        and field in _NOTHING
-        and not (others and result._compliance and field != "multiplier")
-    ):
-        raise InputError(_NOTHING[field])
-    return chosen
+    return [f for f in present if field == (f.kind if field in kinds else f.series.name)]
 
 
 def _still_views(
-    result: Result, fields: list[Field], time: float | None, style: str | None
+    result: Result,
+    fields: list[Field],
+    moment: float | None,
+    style: str | None,
+    *,
+    is_dated: bool = True,
 ) -> list[View]:
-    views, style = [], style or ("both" if len(fields) == 1 else "contour")
-    for field in fields:
-        frame = best_frame(result, field) if time is None else field.series.index(time)
-        views += field_views(result, field, [frame], style)
-    return views
+    times, style = np.array([moment or 0.0]), style or ("both" if len(fields) == 1 else "contour")
+    return [v for f in fields for v in field_views(result, f, times, style, is_dated=is_dated)]
 
 
 def _show(result: Result, views: list[View], file: Path | None) -> None:

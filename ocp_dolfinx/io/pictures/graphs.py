@@ -56,12 +56,14 @@ def draw_traces(plotter: Any, traces: Traces) -> None:
     elif traces.are_marks:
         cuts = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
         spans = np.column_stack([cuts[:-1], cuts[1:]])
-        _draw_strips(plotter, "t", value_range(times), spans, values[None], labels)
+        ends = value_range(times)
+        _draw_strips(plotter, "t", ends, spans, values[None], labels, traces.moment)
     else:
         chart = _chart(plotter, "t", value_range(times), "", _padded(values))
         looks = cycle((colour, style) for style in ("-", "--") for colour in LINE_COLOURS)
         for label, column, (colour, style) in zip(labels, values.T, looks, strict=False):
             chart.line(times, column, color=colour, width=2, style=style, label=label)
+        _mark_moment(chart, traces.moment)
         chart.legend_visible = count <= _MOST_LABELS
         chart.GetLegend().SetInline(False)
         set_font(chart.GetLegend().GetLabelProperties(), 12)
@@ -74,6 +76,7 @@ def _draw_strips(
     spans: Array,
     marks: Array,
     labels: list[str],
+    moment: float | None = None,
 ) -> Callable[[int], None]:
     """A coloured strip for each label; `marks` is indexed by frame, span and label."""
     chart = _chart(plotter, axis, ends, "", (-0.6, len(labels) - 0.4), narrow=True)
@@ -91,7 +94,13 @@ def _draw_strips(
                 _add_blocks(chart, spans[column == mark], row - 0.35, row + 0.35, colour)
 
     show(0)
+    _mark_moment(chart, moment)
     return show
+
+
+def _mark_moment(chart: Any, moment: float | None) -> None:
+    if moment is not None:
+        chart.line([moment, moment], chart.y_axis.range, color=INK, width=1.5, style="--")
 
 
 def _add_blocks(chart: Any, spans: Array, bottom: float, top: float, colour: str) -> None:

@@ -28,8 +28,8 @@ def set_font(text_property: Any, size: int, colour: str = INK) -> None:
     text_property.SetColor(pv.Color(colour).float_rgb)
 
 
-def add_title(plotter: Any) -> Any:
-    title = _add_text(plotter, "", "NormalizedViewport", (0.5, 0.95), 16)
+def add_title(plotter: Any, height: float = 0.95, size: int = 16) -> Any:
+    title = _add_text(plotter, "", "NormalizedViewport", (0.5, height), size)
     title.prop.SetJustificationToCentered()
     return title
 

@@ -14,7 +14,6 @@ from .style import (
     INK,
     MARK_COLOURS,
     PALE_COLOURS,
-    PANEL_SIZE,
     PAPER,
     colour_scale,
     value_range,
@@ -22,7 +21,25 @@ from .style import (
 
 _BANDS = 13  # Odd, so that rounding errors around zero make no contours.
 _MOST_OUTLINED_CELLS = 2500
+_ABOVE = (-0.55, -1.0, 0.72)
 _VTK_TYPES = {(1, 2): 3, (2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 8): 12}
+
+type Direction = tuple[float, ...]
+
+
+def facing(scene: Scene) -> Direction | None:
+    """From where a scene in three dimensions is seen best."""
+    if scene.dimension < 3:
+        return None
+    points = scene.sheet.points
+    every = np.concatenate([points, scene.boundary.points])
+    if scene.focus is None:  # Face the support.
+        towards = points.mean(axis=0) - (every.min(axis=0) + every.max(axis=0)) / 2
+    else:  # Face the largest parts of the slices, from above.
+        towards = points.min(axis=0) + points.max(axis=0) - 2 * scene.focus
+        towards[2] = 0
+    signs = np.where(np.abs(towards) > 0.05 * np.ptp(every, axis=0), np.sign(towards), (1, -1, 1))
+    return tuple(signs * (0.7, 1.0, 0.62))
 
 
 class Panel:
@@ -31,11 +48,13 @@ class Panel:
     Everything is drawn in a box of size one, so that lengths of any unit look alike.
     """
 
-    def __init__(self, plotter: Any, scene: Scene, style: str) -> None:
+    def __init__(self, plotter: Any, scene: Scene, style: str, direction: Direction | None) -> None:
         self._plotter, self._scene = plotter, scene
         self._layers: list[tuple[Any, Callable[[int], Any]]] = []
         self._is_raised = style == "surface"
         self._is_flat = scene.dimension == 2 and not self._is_raised
+        # From where the camera looks.
+        self._direction = np.array(direction or ((0, 0, 1) if self._is_flat else _ABOVE), float)
         every = np.concatenate([scene.sheet.points, scene.boundary.points])
         self._low, self._high = every.min(axis=0), every.max(axis=0)
         self._size = (self._high - self._low).max()
@@ -46,8 +65,10 @@ class Panel:
             self._scalars = np.linalg.norm(scene.values, axis=2)
         self._range = value_range(self._scalars)
         if self._is_raised:
-            if scene.sheet.dim == 1:  # A curtain stands on zero.
-                self._range = value_range(np.append(self._range, 0))
+            if scene.sheet.dim == 1:  # A curtain stands on zero, unless that would flatten it.
+                (low, high), margin = self._range, 0.25 * np.ptp(self._range)
+                foot = np.clip(0, low - margin, high + margin)
+                self._range = value_range(np.array([low, high, foot]))
             self._box[2] = 0.6
 
         self._add_field()
@@ -146,7 +167,8 @@ class Panel:
         elif scene.sheet.dim == 2 and scene.kind != "vector":
             if scene.kind != "mesh" and scene.sheet.mesh_cells > _MOST_OUTLINED_CELLS:
                 return
-            self._add(self._edges, color=INK if scene.kind == "mesh" else GREY, **looks)
+            # Faint over a field, since small cells would be all outline.
+            self._add(self._edges, color=INK, opacity=1 if scene.kind == "mesh" else 0.2, **looks)
 
     def _edges(self, frame: int) -> Any:
         return _segments(self._lifted(frame), self._scene.sheet.edges)
@@ -178,7 +200,7 @@ class Panel:
             return
         points, looks = self._scaled(boundary.points), {"color": GREY, "lighting": False}
         if boundary.dim == 1:
-            points[:, 2] += self._height(0.0) if self._is_raised else -1e-3 * self._is_flat
+            points[:, 2] += self._height(0.0) if self._is_raised else -0.02 * self._is_flat
             self._plotter.add_mesh(_segments(points, boundary.cells), line_width=1.5, **looks)
         elif self._scene.kind != "mesh":
             skin = pv.PolyData.from_regular_faces(points, boundary.cells).clean(tolerance=1e-9)
@@ -193,31 +215,16 @@ class Panel:
         ranges = np.column_stack([self._low, self._high])
         if self._is_raised:
             ranges[2] = self._range
-        add_axes(self._plotter, self._box, ranges, self._direction(), self._is_raised)
-
-    def _direction(self) -> Array:
-        """From where the camera looks."""
-        if self._is_flat:
-            return np.array([0.0, 0.0, 1.0])
-        if self._is_raised:
-            return np.array([-0.55, -1.0, 0.72])
-        scene = self._scene
-        if scene.focus is None:  # Face the support.
-            towards = self._points.mean(axis=0) - self._box / 2
-        else:  # Face the largest parts of the slices, from above.
-            towards = self._points.min(0) + self._points.max(0) - 2 * self._scaled(scene.focus)
-            towards[2] = 0
-        signs = np.where(np.abs(towards) > 0.05 * self._box, np.sign(towards), (1, -1, 1))
-        return signs * (0.7, 1.0, 0.62)
+        add_axes(self._plotter, self._box, ranges, self._direction, self._is_raised)
 
     def _aim(self) -> None:
         """Fit the box between the title and the colour scale."""
-        direction = self._direction() / np.linalg.norm(self._direction())
+        direction = self._direction / np.linalg.norm(self._direction)
         right = np.cross((0, 1, 0) if self._is_flat else (0, 0, 1), direction)
         right = right / np.linalg.norm(right)
         up = np.cross(direction, right)
         width, height = np.abs(right) @ self._box, np.abs(up) @ self._box
-        aspect = PANEL_SIZE[0] / PANEL_SIZE[1]
+        aspect = np.divide(*self._plotter.renderer.GetSize())
         scale = max(height / 0.76, width / (0.64 * aspect)) / 2
         shift = 0.0 if self._scene.kind == "mesh" else 0.12 * aspect * scale
         target = self._box / 2 + shift * right

@@ -57,6 +57,7 @@ class Traces:
     times: Array
     values: Array
     are_marks: bool
+    moment: float | None = None  # when the picture's other panels are
 
 
 class Fit(NamedTuple):
@@ -69,9 +70,9 @@ class Fit(NamedTuple):
 
 
 class View(NamedTuple):
-    """One panel of a picture, with a title for each frame."""
+    """One panel of a picture, with a title for each frame. Without a scene, it heads the rest."""
 
-    scene: Scene | Traces | Fit
+    scene: Scene | Traces | Fit | None
     style: str
     titles: list[str]
 

@@ -8,6 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from ...runtime.parallel import Array
 
 PANEL_SIZE = (560, 460)
+WIDE_PANEL_SIZE = (760, 400)
 INK = "#1c2430"
 GREY = "#5d6672"
 PAPER = "#f1f2f4"

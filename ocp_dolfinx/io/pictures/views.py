@@ -1,4 +1,4 @@
-"""Which panels a picture has, at which time, and under which titles. All is collective."""
+"""Which panels a picture has, and under which titles. All is collective."""
 
 from dataclasses import replace
 
@@ -6,23 +6,19 @@ import numpy as np
 
 from ...fields.series import Series
 from ...results.record import Compliance, Field, Result
-from .scenes import Fit, Scene, Traces, View, field_scenes, sizes_over_time
+from ...runtime.parallel import Array
+from .moment import frames_at
+from .scenes import Fit, Scene, Traces, View, field_scenes
 
 STYLES = {"surface": ("surface",), "contour": ("contour",), "both": ("surface", "contour")}
 
 
-def best_frame(result: Result, field: Field) -> int:
-    """The last of the largest. An active set goes with its control, unless it is empty then."""
-    sizes = sizes_over_time(field.series)
-    if field.kind == "active":
-        frame = best_frame(result, Field("control", field.number, result.controls[field.number]))
-        if sizes[frame] > 0 or not sizes.any():
-            return frame
-    return int(np.flatnonzero(sizes >= (1 - 1e-9) * sizes.max())[-1])
-
-
-def field_views(result: Result, field: Field, frames: list[int], style: str) -> list[View]:
+def field_views(
+    result: Result, field: Field, times: Array, style: str, *, is_dated: bool = True
+) -> list[View]:
+    """With a frame for each time, which the titles name if `is_dated`."""
     series, is_active, views = field.series, field.kind == "active", []
+    frames = frames_at(series, times).tolist()
     control = result.controls[field.number] if field.kind in ("control", "active") else None
     ending = _warning(result)
     if control is not None and [c.name for c in result.controls].count(control.name) > 1:
@@ -36,8 +32,8 @@ def field_views(result: Result, field: Field, frames: list[int], style: str) -> 
             title = f"multiplier of {result._compliance[field.number].name}"
         moments, styles = [always], STYLES["contour"]
         if isinstance(scene, Scene):
-            if len(series) > 1:
-                moments = [_at(series.times[frame]) for frame in frames]
+            if len(series) > 1 and is_dated:
+                moments = [_at(time) for time in times]
             if scene.kind == "scalar" and scene.dimension == 2:
                 styles = STYLES[style]
         views += [View(scene, each, [title + at + ending for at in moments]) for each in styles]
@@ -60,17 +56,19 @@ def sensor_views(result: Result, time: float | None, styles: tuple[str, ...]) ->
     return [View(fit, style, [title]) for style in styles for fit, title in fits]
 
 
-def constraint_views(result: Result, time: float | None, with_graphs: bool) -> list[View]:
+def constraint_views(
+    result: Result, time: float, with_graphs: bool, *, is_dated: bool = True
+) -> list[View]:
     """Where each constraint and `Budget` is active, and its values beside its bounds."""
     views, ending = [], _warning(result)
     for met in result._compliance:
         title, series = f"active set of {met.name}", met.multiplier
         if isinstance(series, Series):
             marks = replace(series, values=np.sign(series.values))
-            sizes = sizes_over_time(marks)
-            frame = int(sizes.argmax()) if time is None else marks.index(time)
-            title += _at(marks.times[frame]) * (len(marks) > 1)
-            scenes = field_scenes(marks, [frame], marks_on=marks)
+            title += _at(time) * (len(marks) > 1 and is_dated)
+            scenes = field_scenes(
+                marks, frames_at(marks, np.array([time])).tolist(), marks_on=marks
+            )
         else:
             signs = np.sign(met.forces.sum(axis=1) + met.forces[:, 1] / 2)[:, None]
             scenes = [Traces(met.name, [""], met.times, signs, True)]
@@ -78,6 +76,19 @@ def constraint_views(result: Result, time: float | None, with_graphs: bool) -> l
         if with_graphs:
             views.append(View(_graph(met), "contour", [met.name + ending]))
     return views
+
+
+def at_moment(views: list[View], time: float | None, *, with_heading: bool) -> list[View]:
+    """Mark the fields' time in the panels that show all times, and name it above them all."""
+    if time is None or not any(isinstance(view.scene, Scene) for view in views):
+        return views
+    marked = [
+        view._replace(scene=replace(view.scene, moment=time))
+        if isinstance(view.scene, Traces)
+        else view
+        for view in views
+    ]
+    return [View(None, "heading", [_at(time).strip()])] * with_heading + marked
 
 
 def _graph(met: Compliance) -> Traces:
