@@ -55,7 +55,7 @@ def pieces(*arrays: Any) -> Iterator[Sequence[np.ndarray]]:
 def elementwise(
     home: Home, function: Callable[..., Any], *inputs: Any, out: Any = None, **options: Any
 ) -> Any:
-    operands = [*inputs, options.get("where")]
+    operands: list[Any] = [*inputs, options.get("where")]
     if any(isinstance(each, np.ma.MaskedArray) for each in operands):
         return NotImplemented
     target = out and out[0]
@@ -65,7 +65,7 @@ def elementwise(
     operands = [_spread(_apart(each, target), shape) for each in operands]
 
     def on(tile: Any, **output: Any) -> Any:
-        *parts, where = (x[tile] if isinstance(x, np.ndarray) else x for x in operands)
+        *parts, where = (x[tile] if np.ndim(x) else x for x in operands)
         return function(*parts, **options | output | ({} if where is None else {"where": where}))
 
     if target is None:
@@ -73,7 +73,7 @@ def elementwise(
     elif target.shape != shape:
         return NotImplemented
     result = plain(target)
-    for tile in walk(home, shape, [result, *(x for x in operands if isinstance(x, np.ndarray))]):
+    for tile in walk(home, shape, [result, *(x for x in operands if np.ndim(x))]):
         on(tile, out=result[tile])
     return target
 

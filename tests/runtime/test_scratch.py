@@ -14,6 +14,7 @@ from ocp_dolfinx.runtime.scratch_array import ScratchArray
 SHAPE = (37, 20_011)
 READING = [
     "2 * a - b / 3",
+    "a * np.array(2.0) + np.float32(1)",
     "a * b[0] + b[:, :1]",
     "np.clip(a, -0.5, b)",
     "(a < b) & ~(a == 0)",
