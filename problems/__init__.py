@@ -1,1 +1,1 @@
-"""The built-in problems. A wheel has them at `ocp_dolfinx.problems`."""
+"""The built-in problems, which are installed as a subpackage."""
