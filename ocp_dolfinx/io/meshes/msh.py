@@ -10,6 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 
@@ -25,7 +27,7 @@ _PERIODIC = re.compile(rb"\n\$Periodic\r?\n(?!0\s*\$EndPeriodic)")
 
 
 def read_gmsh(path: Path) -> Reading:
-    """Read version 2.2 or 4.1, text or binary."""
+    """Read version 2.2 or 4.1, text or binary, whole and on this rank alone."""
     data, version = _checked(path.read_bytes())
     content = _open_with_gmsh(data, version)
     order = np.argsort(content["numbers"])
@@ -34,7 +36,7 @@ def read_gmsh(path: Path) -> Reading:
         cell_type = _CELL_TYPES.get(name, name.lower())
         references[cell_type, nodes.shape[1]] = reference
         blocks.append(Block(cell_type, np.searchsorted(numbers, nodes), groups))
-    dim = top_dimension(blocks)
+    dim = top_dimension(MPI.COMM_SELF, blocks)
     if dim < content["dim"]:
         part = "Surface" if content["dim"] == 2 else "Volume"
         raise InputError(
@@ -43,7 +45,7 @@ def read_gmsh(path: Path) -> Reading:
             f"to solve on the {dim}D cells, remove every {part.lower()} from the geometry"
         )
     blocks, doubts = rejoined(blocks, content["names"], has_interfaces=version.startswith("2"))
-    arrays, losses = combine(content["points"][order], blocks)
+    arrays, losses = combine(MPI.COMM_SELF, content["points"][order], blocks)
     losses += doubts
     reference = references[arrays.cell_type, arrays.cells.shape[1]].reshape(-1, dim)
     if _PERIODIC.search(data):

@@ -1,167 +1,117 @@
-"""XDMF meshes, as DOLFINx and meshio write them. Neither of those reads all the other's files."""
+"""XDMF meshes, as DOLFINx and meshio write them. Neither of those reads all the other's files.
 
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+Each rank reads a stretch of each array. Whatever takes a communicator is collective.
+"""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 
-from ...meshes.arrays import Numbers
+from ...meshes.exchange import Numbers, Rows, even_starts
 from ...runtime.errors import InputError
-from .blocks import DIMENSIONS, Block, Reading, combine, top_dimension
-
-_CELL_TYPES = {
-    "polyvertex": "point",
-    "polyline": "interval",
-    "edge": "interval",
-    "tri": "triangle",
-    "quad": "quadrilateral",
-    "tet": "tetrahedron",
-    "hex": "hexahedron",
-    "wedge": "prism",
-}
-# In a mixed topology, a code stands before each element's nodes.
-_CODES = {
-    1: ("point", 1),
-    2: ("interval", 2),
-    4: ("triangle", 3),
-    5: ("quadrilateral", 4),
-    6: ("tetrahedron", 4),
-    7: ("pyramid", 5),
-    8: ("prism", 6),
-    9: ("hexahedron", 8),
-    34: ("interval", 3),
-    35: ("quadrilateral", 9),
-    36: ("triangle", 6),
-    38: ("tetrahedron", 10),
-    50: ("hexahedron", 27),
-}
+from ...runtime.parallel import anywhere, together
+from .blocks import DIMENSIONS, Block, Reading, combine
+from .xdmf_outline import Grid, Outline
+from .xdmf_table import Table, explaining_damage
 
 
-def read_xdmf(path: Path) -> Reading:
-    """Read the file's first mesh. Whole numbers on its cells and facets become regions."""
-    try:
-        grids = ElementTree.parse(path).findall(".//Grid[Topology]")
-        meshes = [grid for grid in grids if grid.find("Geometry/DataItem") is not None]
-        points, blocks = _points_and_blocks(path, grids, meshes)
-    except ElementTree.ParseError as error:
-        raise InputError(f"it is truncated, or is not XML ({error})") from error
-    except InputError:
-        raise
-    except (LookupError, ValueError) as error:
-        raise InputError(f"it is damaged, or is not an unstructured mesh ({error})") from error
-    arrays, losses = combine(points, blocks)
-    cell_type = dolfinx.mesh.CellType[arrays.cell_type]
-    order = dolfinx.cpp.io.perm_vtk(cell_type, arrays.cells.shape[1])
-    if not all(_repeats(path, other, meshes[0]) for other in meshes[1:]):
-        losses.append(f"only the first of its {len(meshes)} meshes is read")
-    if sets := [repr(found.get("Name", "")) for found in meshes[0].findall("Set")]:
-        losses.append(f"its sets ({', '.join(sets)}) are ignored; save them as cell data")
-    return replace(arrays, cells=arrays.cells[:, order]), losses
+class Tags(NamedTuple):
+    """A whole number for each element of a block."""
+
+    name: str
+    block: Block
+    values: Numbers
 
 
-def _repeats(path: Path, grid: Element, first: Element) -> bool:
-    """Whether a grid is the first mesh again, as at each step of some time series."""
-    try:
-        return all(
-            grid.findtext(f"{part}/DataItem") == first.findtext(f"{part}/DataItem")
-            or np.array_equal(_array(path, grid.find(part)), _array(path, first.find(part)))
-            for part in ("Topology", "Geometry")
-        )
-    except (LookupError, ValueError):
-        return False
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """This rank's part of a file. `blocks` are the elements of its first grid."""
+
+    points: Rows | None
+    blocks: list[Block]
+    tags: list[Tags]
 
 
-def _points_and_blocks(
-    path: Path, grids: list[Element], meshes: list[Element]
-) -> tuple[Any, list[Block]]:
-    if not meshes:
-        raise InputError("it has no grid with a topology and a geometry")
-    points = _array(path, meshes[0].find("Geometry"))
-    blocks: list[Block] = []
-    tagged: list[tuple[str, Block, Numbers]] = []
-    for grid in [meshes[0], *(grid for grid in grids if _extends(grid, meshes))]:
-        parts = list(_blocks(path, grid))
-        if grid is meshes[0]:
-            blocks += parts
-        ends = np.cumsum([len(part.nodes) for part in parts])
-        for name, values in _tags(path, grid).items() if parts else ():
-            for part, tags in zip(parts, np.split(values, ends[:-1]), strict=True):
-                tagged.append((name, part, tags))
-    top_dimension(blocks)
+def read_contents(comm: MPI.Comm, outline: Outline, *, needs_tags: bool = False) -> Contents:
+    """gmsh's numbers of geometric entities are tags only if some are needed and none else exist."""
+    points = None
+    if (table := outline.points) is not None:
+        with together(comm), explaining_damage():
+            start, stop = _share(comm, table.shape[0], [table])
+            points = table.entries(start * table.width, stop * table.width).reshape(-1, table.width)
+    grids = [_read_grid(comm, grid, needs_tags) for grid in outline.grids]
+    return Contents(points, grids[0][0] if grids else [], [t for _, tags in grids for t in tags])
+
+
+def mesh_of(comm: MPI.Comm, points: Rows, blocks: list[Block], tags: list[Tags]) -> Reading:
+    """The tags on cells and facets become regions."""
     # Where two sets of tags have one dimension, a number alone would be ambiguous.
-    sets = Counter(dim for _, dim in {(name, DIMENSIONS[b.cell_type]) for name, b, _ in tagged})
-    for name, block, tags in tagged:
+    sets = Counter(dim for _, dim in {(name, DIMENSIONS[b.cell_type]) for name, b, _ in tags})
+    blocks = list(blocks)
+    for name, block, values in tags:
         alone = sets[DIMENSIONS[block.cell_type]] == 1
-        for number in np.unique(tags).tolist():
+        for number in np.unique(np.concatenate(comm.allgather(np.unique(values)))).tolist():
             group = (None, number) if alone else (f"{name}:{number}", None)
-            if (name, number) != ("gmsh:physical", 0):
-                blocks.append(Block(block.cell_type, block.nodes[tags == number], (group,)))
-    return points.reshape(len(points), -1), blocks
+            blocks.append(Block(block.cell_type, block.nodes[values == number], (group,)))
+    piece, losses = combine(comm, points, blocks)
+    return replace(piece, cells=in_dolfinx_order(piece.cell_type, piece.cells)), losses
 
 
-def _extends(grid: Element, meshes: list[Element]) -> bool:
-    """Whether a grid holds mesh tags, which borrow their points from the first mesh."""
-    pointers = " ".join(child.get("xpointer", "") for child in grid)
-    others = [mesh.get("Name") for mesh in meshes[1:]]
-    return grid not in meshes and not any(f"'{name}'" in pointers for name in others)
+def in_dolfinx_order(cell_type: str, cells: Numbers) -> Numbers:
+    return cells[:, dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[cell_type], cells.shape[1])]
 
 
-def _blocks(path: Path, grid: Element) -> Iterator[Block]:
-    topology = grid.findall("Topology")[0]
-    name = topology.get("TopologyType", topology.get("Type", "")).lower().split("_")[0]
-    nodes = _array(path, topology).astype(np.int64)
-    if name != "mixed":
-        cell_type = _CELL_TYPES.get(name, name)
-        if cell_type not in DIMENSIONS:
-            raise InputError(f"its topology {name!r} is not that of an unstructured mesh")
-        if nodes.size:
-            yield Block(cell_type, nodes.reshape(len(nodes), -1))
-        return
-    while nodes.size:
-        cell_type, size = _CODES[int(nodes[0])]
-        # Points and straight lines have a count after their code.
-        width = size + (2 if nodes[0] <= 2 else 1)
-        others = np.flatnonzero(nodes[::width] != nodes[0])
-        end = width * others[0] if others.size else len(nodes)
-        yield Block(cell_type, nodes[:end].reshape(-1, width)[:, -size:])
-        nodes = nodes[end:]
+def _share(comm: MPI.Comm, count: int, tables: list[Table]) -> tuple[int, int]:
+    """This rank's stretch of so many rows. Only rank 0 has the values that stood in the XML."""
+    if any(table.file is None for table in tables):
+        return count if comm.rank else 0, count
+    start, stop = even_starts(comm.size, count)[comm.rank : comm.rank + 2].tolist()
+    return start, stop
 
 
-def _tags(path: Path, grid: Element) -> dict[str, Numbers]:
+def _read_grid(comm: MPI.Comm, grid: Grid, needs_tags: bool) -> tuple[list[Block], list[Tags]]:
+    """A block for each kind of element."""
+    count = sum(run.length for run in grid.runs)
+    start, stop = _share(comm, count, [grid.topology, *grid.attributes.values()])
+    nodes, places, first = defaultdict(list), defaultdict(list), 0
+    with together(comm), explaining_damage():
+        for run in grid.runs:
+            low, high = np.clip([start - first, stop - first], 0, run.length).tolist()
+            rows = grid.topology.entries(run.start + low * run.width, run.start + high * run.width)
+            nodes[run.cell_type, run.nodes].append(rows.reshape(-1, run.width)[:, -run.nodes :])
+            places[run.cell_type, run.nodes].append(np.arange(low, high) + first - start)
+            first += run.length
+    blocks = [Block(kind[0], np.concatenate(rows).astype(np.int64)) for kind, rows in nodes.items()]
+    others = {name: t for name, t in grid.attributes.items() if name != "gmsh:geometrical"}
+    found = _whole_numbers(comm, others, start, stop)
+    if needs_tags and not found:
+        found = _whole_numbers(comm, grid.attributes, start, stop)
+    tags = []
+    for name, values in found.items():
+        if (size := grid.attributes[name].size) != count:
+            raise InputError(f"it is damaged: {name!r} has {size} values for {count} elements")
+        for block, parts in zip(blocks, places.values(), strict=True):
+            own = values[np.concatenate(parts)]
+            # gmsh gives 0 to the elements that are in no group.
+            kept = own != 0 if name == "gmsh:physical" else slice(None)
+            tags.append(Tags(name, replace(block, nodes=block.nodes[kept]), own[kept]))
+    return blocks, tags
+
+
+def _whole_numbers(
+    comm: MPI.Comm, attributes: dict[str, Table], start: int, stop: int
+) -> dict[str, Numbers]:
+    """The attributes of an integer type, or else those whose values are all whole."""
+    integers = {name: table for name, table in attributes.items() if table.dtype.kind in "iu"}
     found = {}
-    for attribute in grid.findall("Attribute[@Center='Cell']"):
-        name, values = attribute.get("Name", ""), _array(path, attribute)
-        if values.size == len(values) and name != "gmsh:geometrical":
-            found[name] = values.ravel()
-    integers = {name: values for name, values in found.items() if values.dtype.kind in "iu"}
-    whole = integers or {name: values for name, values in found.items() if not (values % 1).any()}
-    return {name: values.astype(np.int64) for name, values in whole.items()}
-
-
-def _array(path: Path, parent: Element | None) -> Any:
-    item = None if parent is None else parent.find("DataItem")
-    if item is None:
-        raise InputError("it is not an unstructured mesh: a grid lacks its data")
-    text, storage = (item.text or "").strip(), item.get("Format", "XML")
-    shape = [int(size) for size in item.attrib["Dimensions"].split()]
-    if storage == "XML":
-        kind = item.get("DataType", item.get("NumberType", "Float"))
-        return np.array(text.split(), dtype=float if kind == "Float" else np.int64).reshape(shape)
-    if storage != "HDF":
-        raise InputError(f"its data are stored as {storage}; save them as HDF or XML")
-    name, dataset = text.rsplit(":", 1)
-    if not (path.parent / name).is_file():
-        raise InputError(f"its data file {name} is missing; keep the two files together")
-    import h5py  # only now, so that solving alone never loads HDF5
-
-    try:
-        with h5py.File(path.parent / name, "r", locking=False) as file:
-            return file[dataset][()].reshape(shape)
-    except OSError as error:
-        raise InputError(f"its data file {name} is truncated or damaged ({error})") from error
+    for name, table in (integers or attributes).items():
+        with together(comm), explaining_damage():
+            values = table.entries(start, stop)
+        if not anywhere(comm, (values % 1).any()):
+            found[name] = values.astype(np.int64)
+    return found
