@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 
 from ..runtime.parallel import Array, Indices
 from .domain import Domain, Region, regions_of, with_regions
-from .exchange import Numbers, is_among, look_up
+from .exchange import Numbers, each_once, is_among, look_up
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,8 +168,8 @@ def are_sides(
 
 def _are_vertices_of(comm: MPI.Comm, nodes: Numbers, facets: Numbers) -> npt.NDArray[np.bool_]:
     """Few are, so this spares comparing most facets of a mesh."""
-    own = np.unique(nodes)
-    return np.isin(nodes, own[is_among(comm, own[:, None], np.unique(facets)[:, None])])
+    own = each_once(nodes)
+    return np.isin(nodes, own[is_among(comm, own[:, None], each_once(facets)[:, None])])
 
 
 def _local_regions(mesh: dmesh.Mesh, regions: tuple[RegionArrays, ...]) -> list[Region]:
@@ -182,7 +182,7 @@ def _local_regions(mesh: dmesh.Mesh, regions: tuple[RegionArrays, ...]) -> list[
         candidates, rows = _candidates(mesh, dim, keys)
         pairs = look_up(mesh.comm, keys, labels, rows)
         for index in chosen:
-            members[index] = np.unique(candidates[pairs[pairs[:, 1] == index, 0]])
+            members[index] = each_once(candidates[pairs[pairs[:, 1] == index, 0]])
     return [Region(r.dim, members[index], r.name, r.number) for index, r in enumerate(regions)]
 
 

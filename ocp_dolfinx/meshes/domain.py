@@ -13,6 +13,7 @@ from dolfinx import mesh as dmesh
 from ..forms.leaves import is_uniform
 from ..runtime.errors import InputError, UnknownLabelError
 from ..runtime.parallel import Array, Indices, anywhere
+from .exchange import each_once
 
 type Marker = Callable[[Array], Any]
 type Label = str | int
@@ -243,4 +244,4 @@ def _selected(chosen: fem.Function, choices: list[Any]) -> Any:
 
 def _union(regions: tuple[Region, ...]) -> Indices:
     parts = [np.empty(0, np.int32), *(region.entities for region in regions)]
-    return np.unique(np.concatenate(parts)).astype(np.int32)
+    return each_once(np.concatenate(parts)).astype(np.int32)

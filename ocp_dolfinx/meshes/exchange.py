@@ -72,11 +72,17 @@ def even_starts(ranks: int, count: int) -> Numbers:
     return np.arange(ranks + 1) * count // ranks
 
 
+def each_once(numbers: Rows) -> Rows:
+    """As `np.unique`, which hashes, and takes ten times as long on a million distinct numbers."""
+    ordered = np.sort(numbers, axis=None)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
 def fetch(comm: MPI.Comm, rows: Rows, numbers: Numbers) -> Rows:
     """`table[numbers]`, where `rows` are this rank's part of the table."""
     if comm.size == 1:
         return rows[numbers]
-    starts, wanted = row_starts(comm, len(rows)), np.unique(numbers)
+    starts, wanted = row_starts(comm, len(rows)), each_once(numbers)
     route = Route.by_number(comm, starts, wanted)
     found = route.reply(rows[route.send(wanted) - starts[comm.rank]])
     return found[np.searchsorted(wanted, numbers)]
@@ -84,7 +90,7 @@ def fetch(comm: MPI.Comm, rows: Rows, numbers: Numbers) -> Rows:
 
 def compacted(comm: MPI.Comm, starts: Numbers, used: Numbers) -> Numbers:
     """New numbers for this rank's rows, without those that no rank uses, which get -1."""
-    used = np.unique(used)
+    used = each_once(used)
     is_used = np.zeros(starts[comm.rank + 1] - starts[comm.rank], dtype=bool)
     is_used[Route.by_number(comm, starts, used).send(used) - starts[comm.rank]] = True
     first = row_starts(comm, int(is_used.sum()))[comm.rank]

@@ -14,6 +14,9 @@ from dolfinx import mesh as dmesh
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, anywhere, largest
 
+# A point takes a kilobyte while its candidate cells are compared.
+_POINTS_PER_BATCH = 2**14
+
 
 @dataclass(frozen=True, eq=False)
 class Hosts:
@@ -143,14 +146,22 @@ def _exchange[T](comm: MPI.Comm, parts: list[T]) -> list[T]:
 
 def _nearest(mesh: dmesh.Mesh, points: Array, padding: float) -> _Nearest:
     """Among this rank's cells."""
-    cells, figures = np.zeros(len(points), np.int32), np.tile([np.inf, 0, 0], (len(points), 1))
     if not len(points):
-        return _Nearest(cells, figures)
-    element = _coordinate_element(mesh)
+        return _Nearest(np.empty(0, np.int32), np.empty((0, 3)))
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0]]
-    if element.degree > 1:  # a curved cell bulges out of the box around its nodes
+    if _coordinate_element(mesh).degree > 1:  # a curved cell bulges out of the box around its nodes
         padding += 0.25 * np.ptp(nodes, axis=1).max()
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
+    batches = np.split(points, range(_POINTS_PER_BATCH, len(points), _POINTS_PER_BATCH))
+    found = [_nearest_in_tree(mesh, tree, nodes, batch) for batch in batches]
+    return _Nearest(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _nearest_in_tree(
+    mesh: dmesh.Mesh, tree: geometry.BoundingBoxTree, nodes: Array, points: Array
+) -> _Nearest:
+    cells, figures = np.zeros(len(points), np.int32), np.tile([np.inf, 0, 0], (len(points), 1))
+    element = _coordinate_element(mesh)
     candidates = geometry.compute_collisions_points(tree, points)
     rows = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
     if not len(rows):

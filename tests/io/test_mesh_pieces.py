@@ -108,8 +108,7 @@ def read(folder):
 
 def has_planes(mesh):
     return all(
-        np.array_equal(mesh.facets(number), on_plane(mesh, x))
-        for number, x in PLANES.items()
+        np.array_equal(mesh.facets(number), on_plane(mesh, x)) for number, x in PLANES.items()
     )
 
 

@@ -7,7 +7,7 @@ import pytest
 from dolfinx import mesh as dmesh
 
 from ocp_dolfinx import Domain
-from ocp_dolfinx.meshes import refine
+from ocp_dolfinx.meshes import locate, refine
 from ocp_dolfinx.meshes.arrays import distribute, gather
 from tests.support.launch import on_ranks
 
@@ -93,3 +93,10 @@ def test_three_ranks_refine_as_one_does_and_rebalance():
         assert is_same or case == "cube", case  # the partition decides between equal edges
         assert max(shares) <= 1.1 * np.mean(shares) + 1
         assert ghosts > 0
+
+
+def test_points_are_located_across_batches(monkeypatch):
+    monkeypatch.setattr(locate, "_POINTS_PER_BATCH", 7)
+    mesh = distribute(ALONE, coarse("square"))
+    hosts = locate.locate(mesh, corners(mesh).mean(axis=1))
+    assert hosts.cells.tolist() == list(range(24))

@@ -152,8 +152,9 @@ def _each_cell_once(comm: MPI.Comm, blocks: list[Block]) -> tuple[Numbers, list[
     if anywhere(comm, (vertices[:, 1:] == vertices[:, :-1]).any()):
         raise InputError("some of its cells have the same vertex twice")
     counts = np.array([len(block.nodes) for block in blocks])
-    totals, ends = comm.allreduce(counts), np.cumsum(counts)
-    shifts = np.cumsum(totals) - totals + comm.scan(counts) - ends
+    totals, ends, so_far = comm.allreduce(counts), np.cumsum(counts), np.empty_like(counts)
+    MPI.Intracomm(comm).Scan(counts, so_far)
+    shifts = np.cumsum(totals) - totals + so_far - ends
     places = np.arange(len(vertices)) + np.repeat(shifts, counts)
     first = least_among_equals(comm, vertices, places)
     del vertices

@@ -16,7 +16,7 @@ from ...runtime.parallel import together
 from .blocks import DIMENSIONS, Reading, cell_degree, check_facets, check_nodes, top_dimension
 from .facet_file import facet_tags
 from .msh import read_gmsh
-from .xdmf import mesh_of, read_contents
+from .xdmf import Tags, mesh_of, read_contents
 from .xdmf_outline import Outline, outline_of
 
 type PathLike = str | os.PathLike[str]
@@ -83,7 +83,8 @@ class MeshFile:
             cells = next(block for block in mesh.blocks if DIMENSIONS[block.cell_type] == dim)
             cell_degree(cells.cell_type, cells.nodes.shape[1])
             check_nodes(comm, mesh.points, [cells])
-        tags, left_out = [], []
+        tags: list[Tags] = []
+        left_out: list[str] = []
         if self.facets is not None:
             with self._about_facets():
                 second = self._outline(comm, self.facets, _XDMF)
