@@ -37,6 +37,17 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _bytes(text: str) -> float:
+    match = re.fullmatch(r"([\d.]+(?:e\+?\d+)?) ?(?:([kmgt])(i)?)?b?", text.lower())
+    try:
+        number = float(match[1]) if match else 0.0
+    except ValueError:
+        number = 0.0
+    if not match or not number:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size, such as 2e9, 2GB or 512MiB")
+    return number * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="python -m ocp_dolfinx.run", description=__doc__, add_help=False, allow_abbrev=False
@@ -68,6 +79,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--adapt-target", type=float, metavar="X", help="stop refining at this error estimate")
     add("--distribute", choices=("auto", "always"), default="auto", help="share even small meshes")
     add("--out", type=Path, metavar="DIR", help="the output folder (results)")
+    add("--memory-limit", type=_bytes, metavar="SIZE", help="for each rank, such as 2GB (all)")
+    add("--scratch", type=Path, metavar="DIR", help="for what exceeds it (the output folder)")
     add("--no-plot", action="store_true", help="save no pictures")
     add("--no-fields", action="store_true", help="save no solution and field files")
     add(

@@ -8,6 +8,7 @@ from dolfinx import fem
 from ..fields.dofs import local_size
 from ..model.data import data_behind
 from ..runtime.parallel import Array, Indices
+from ..runtime.scratch import empty
 from .clock import Clock
 
 
@@ -27,7 +28,7 @@ def fixed_values(
         for item in data_behind(condition)
     ]
     scratch, fixed = np.zeros(local_size(space)), fixed_dofs(bcs)
-    values = np.empty((len(times), len(fixed)))
+    values = empty((len(times), len(fixed)))
     for row, time in zip(values, times, strict=True):
         for item, needed in data:
             clock.set(time, [item], needed)

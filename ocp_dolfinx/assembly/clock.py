@@ -13,6 +13,7 @@ from ..model.evolution import Evolution
 from ..runtime.digest import digest
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, anywhere
+from ..runtime.scratch import stacked
 
 
 class _Reading:
@@ -77,11 +78,13 @@ class Clock:
 
     def rows(self, data: Data, times: Array, dofs: Any) -> Array:
         """Some dofs of the data at each time, or in one row if they never change. Collective."""
-        rows = []
-        for time in times if self.varies(data) else times[:1]:
+
+        def row(time: float) -> Array:
             self.set(time, [data], dofs)
-            rows.append(data.x.array[dofs].copy())
-        return np.array(rows)
+            return data.x.array[dofs]
+
+        times = times if self.varies(data) else times[:1]
+        return stacked(map(row, times), len(times))
 
     def changed_data(self) -> list[Data] | None:
         """Read all data anew, and say which differ from what was handed out. Collective.

@@ -14,6 +14,7 @@ from ..forms.rewriting import derivative
 from ..forms.splitting import split
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, anywhere
+from ..runtime.scratch import stacked
 from .assembler import Assembler
 from .time_factors import time_samples
 from .workspace import Workspace
@@ -32,7 +33,8 @@ class Load:
             samples = time_samples(form, clock)
             steps = samples[0] if samples else range(clock.steps)
             self._weights = samples[1] if samples else None
-            self._samples = np.array([assembler.local(clock.stage_times[step]) for step in steps])
+            rows = (assembler.local(clock.stage_times[step]) for step in steps)
+            self._samples = stacked(rows, len(steps))
             if anywhere(form.ufl_domain().ufl_cargo().comm, not np.isfinite(self._samples).all()):
                 raise InputError(f"the data in the {role} give NaN or infinity")
 

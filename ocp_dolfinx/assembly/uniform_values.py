@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from ..forms.leaves import is_uniform, uniform_value
+from ..forms.leaves import is_uniform, uniform_function
 from ..model.sources import as_numbers
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, together
@@ -25,10 +25,11 @@ def uniform_values(given: Any, name: str, clock: Clock, times: Array, comm: MPI.
     is_ufl, values = isinstance(given, ufl.core.expr.Expr), np.empty(len(times))
     steps = len(clock.grid) - 1
     with together(comm):
+        formula = uniform_function(given) if is_ufl and is_uniform(given) else lambda: np.empty(0)
         for index, time in enumerate(times):
             clock.set(time)
             if is_ufl:
-                value = uniform_value(given) if is_uniform(given) else np.empty(0)
+                value = formula()
             else:
                 value = as_numbers(given(time) if callable(given) else given, name)
             if value.shape in ((), (1,)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..runtime.errors import SolveError
 from ..runtime.parallel import Array, total
+from ..runtime.scratch import filled, outer
 from .inner_product import LEAST_EIGENVALUE, Metric
 from .integral_limits import Limits
 
@@ -141,7 +142,7 @@ class Face:
         """The derivative of cost and penalty along the face."""
         metric = self.owner.metric
         if self.owner.sparsity:
-            weights = self.owner.sparsity * np.outer(metric.weights, metric.volumes)
+            weights = self.owner.sparsity * outer(metric.weights, metric.volumes)
             derivative = derivative + weights * np.sign(self.point)
         return self.restrict(derivative)
 
@@ -190,7 +191,7 @@ class Face:
         """Scaled so that its integral is 1 where a limit binds, and zero elsewhere."""
         limits = self.owner.limits
         assert limits is not None and self.binding is not None
-        free = np.ones(self.point.shape, bool) if self.free is None else self.free
+        free = filled(self.point.shape, True, bool) if self.free is None else self.free
         normal = free * limits.direction
         length = limits.integrals(normal)
         return normal * np.divide(self.binding, length, out=np.zeros_like(length), where=length > 0)

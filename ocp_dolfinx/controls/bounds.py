@@ -102,7 +102,8 @@ def _check_room(limits: Limits, lower: Bound, upper: Bound) -> None:
 
     def extreme(first: Bound, second: Bound) -> Array:
         values = np.where(metric.volumes == 0, 0.0, np.where(rising, first, second))
-        return limits.integrals(np.broadcast_to(values, metric.shape))
+        by_row = np.atleast_2d(values) @ metric.volumes
+        return limits.summed(np.broadcast_to(by_row, len(metric.weights)))
 
     smallest, greatest = extreme(lower, upper), extreme(upper, lower)
     too_much = smallest - limits.most > 1e-14 * np.abs(smallest)

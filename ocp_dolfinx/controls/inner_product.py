@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..runtime.parallel import Array, dot
+from ..runtime.scratch import outer
 
 # The least eigenvalue of a P1 mass matrix divided by its diagonal, on any simplex mesh. For other
 # elements it is too high, which slows the iterations that use it but does not harm them.
@@ -44,7 +45,7 @@ class Metric:
     def scaling(self) -> Array:
         """The diagonal of the whole space-time matrix, with one row if all rows are equal."""
         distinct = self.weights if np.ptp(self.weights) else self.weights[:1]
-        return np.outer(distinct, self.diagonal)
+        return outer(distinct, self.diagonal)
 
     def weighted(self, factors: Array | float) -> "Metric":
         """With the squares of all columns, or of each, multiplied by a factor."""

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from ..runtime.errors import SolveError
 from ..runtime.parallel import Array, total
+from ..runtime.scratch import empty
 from .inner_product import Metric
 
 type Pointwise = Callable[[Array], tuple[Array, np.ndarray | None]]
@@ -61,7 +62,7 @@ class Limits:
         shift = np.zeros_like(steepest) if guess is None else guess
         below, above = shift - np.inf, shift + np.inf
         for _ in range(_MOST_ITERATIONS):
-            result, free = pointwise(point + shift * direction if shift.any() else point)
+            result, free = pointwise(_moved(point, shift, direction) if shift.any() else point)
             value = self.integrals(result)
             # Complementarity as one rising function: either the shift is zero or a limit is met.
             unshifted = value - shift * steepest
@@ -83,3 +84,8 @@ class Limits:
                 return result, free, shift
             shift = np.where(done, shift, proposal)
         raise SolveError("the projection onto the integral bound did not converge")
+
+
+def _moved(point: Array, shift: Array, direction: Array) -> Array:
+    result = np.multiply(shift, direction, out=empty(point.shape))
+    return np.add(result, point, out=result)

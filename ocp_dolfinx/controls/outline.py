@@ -7,6 +7,7 @@ import scipy.sparse
 
 from ..optimize.interior.protocol import Outline, Rows
 from ..runtime.parallel import total
+from ..runtime.scratch import outer
 
 if TYPE_CHECKING:
     from .product import ProductSet
@@ -21,9 +22,7 @@ def outline_of(admissible: "ProductSet") -> Outline:
     shares /= total(metric.comm, np.bincount(labels, shares, count))[labels]
     lower, upper = (metric.filled([getattr(p, side) for p in parts]) for side in ("lower", "upper"))
     if any(part.sparsity for part in parts):
-        l1 = metric.filled(
-            [p.sparsity * np.outer(p.metric.weights, p.metric.volumes) for p in parts]
-        )
+        l1 = metric.filled([p.sparsity * outer(p.metric.weights, p.metric.volumes) for p in parts])
 
     matrices, rows = [scipy.sparse.csr_array((0, metric.size))], [np.empty((0, 4))]
     for part, places in zip(parts, metric.split(np.arange(metric.size)), strict=True):

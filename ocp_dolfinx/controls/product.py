@@ -8,6 +8,7 @@ import numpy as np
 
 from ..optimize.interior.protocol import Outline
 from ..runtime.parallel import Array, Indices, dot, total
+from ..runtime.scratch import empty, filled
 from .admissible_set import Face, FeasibleSet, Mask
 from .inner_product import Metric
 from .outline import outline_of
@@ -63,7 +64,7 @@ class ProductMetric:
 
     def filled(self, values: Sequence[Array | float]) -> Array:
         """A flat array from something for each control that can be broadcast to its rows."""
-        result = np.empty(self.size)
+        result = empty(self.size)
         for rows, value in zip(self.split(result), values, strict=True):
             rows[:] = value
         return result
@@ -124,7 +125,7 @@ class ProductFace:
         if all(face.free is None for face in self.parts):
             return None
         return joined(
-            [np.ones(f.point.shape, bool) if f.free is None else f.free for f in self.parts]
+            [filled(f.point.shape, True, bool) if f.free is None else f.free for f in self.parts]
         )
 
     def slope(self, derivative: Array) -> Array:

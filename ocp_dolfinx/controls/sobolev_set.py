@@ -11,6 +11,7 @@ import numpy as np
 from ..algebra.submatrix_solver import SubmatrixSolver
 from ..runtime.errors import SolveError
 from ..runtime.parallel import Array, anywhere, dot
+from ..runtime.scratch import empty
 from .admissible_set import Face, FeasibleSet, Mask
 
 _MOST_ITERATIONS = 10_000
@@ -32,7 +33,7 @@ class SobolevSet(FeasibleSet):
     ) -> Face:
         metric, point = self.metric, np.empty_like(control)
         lower, upper = (np.broadcast_to(bound, metric.shape) for bound in (self.lower, self.upper))
-        free = np.ones(metric.shape, bool)
+        free = empty(metric.shape, bool)
         for row, weight in enumerate(metric.weights):
             slope = derivative[row] / (curvature * weight)
             point[row], free[row] = self._obstacle(control[row], slope, lower[row], upper[row])
@@ -75,7 +76,7 @@ class SobolevFace(Face):
     owner: SobolevSet
 
     def gradient(self, restricted: Array) -> Array:
-        result = np.empty(restricted.shape)
+        result = empty(restricted.shape)
         for row, weight in enumerate(self.owner.metric.weights):
             free = None if self.free is None else self.free[row]
             result[row] = self.owner.solve(restricted[row] / weight, free)

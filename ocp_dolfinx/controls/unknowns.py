@@ -29,6 +29,7 @@ from ..meshes.measures import measure_on
 from ..model.control import StatedControl
 from ..runtime.errors import InputError, SolveError
 from ..runtime.parallel import Array, Indices, anywhere, largest
+from ..runtime.scratch import stacked
 from .coarse_space import interpolation_rows
 from .inner_product import Metric
 from .sobolev_product import SobolevProduct
@@ -48,6 +49,7 @@ class Unknowns:
         space, clock = stated.space, workspace.clock
         self._regions = [] if space.ufl_element().is_real else regions
         self.support = self._regions[0] if len(self._regions) == 1 else None
+        self.is_partial = bool(self._regions)
         self.is_on_boundary = (
             self.support is not None and self.support.dim < space.mesh.topology.dim
         )
@@ -106,10 +108,14 @@ class Unknowns:
         """The unknowns for rows of the dofs `used`; by least squares for a coarse space."""
         if self.stated.coarse_space is None:
             return used
-        dofs = np.zeros((len(used), owned_size(self.function.function_space)))
-        dofs[:, self.used] = used
+        dofs = np.zeros(owned_size(self.function.function_space))
+
+        def fit(row: Array) -> Array:
+            dofs[self.used] = row
+            return self._normal_equations.solve(self.restrict(dofs))
+
         try:
-            return np.array([self._normal_equations.solve(self.restrict(row)) for row in dofs])
+            return stacked(map(fit, used), len(used))
         except SolveError:
             raise InputError("the coarse control space is not coarser than the control's") from None
 
@@ -119,9 +125,8 @@ class Unknowns:
         if metric.mass is None:
             return derivative / metric.scaling
         solver = self._mass_solver if self.sobolev is None else self.sobolev.solver
-        return np.array(
-            [solver.solve(row / w) for row, w in zip(derivative, metric.weights, strict=True)]
-        )
+        rows = zip(derivative, metric.weights, strict=True)
+        return stacked((solver.solve(row / weight) for row, weight in rows), len(derivative))
 
     def stated_dofs(self, dofs: Indices) -> Indices:
         """The dofs of the user's space that those of `function` take given values from."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..assembly.split_form import ByUnknown
 from ..runtime.parallel import Array
+from ..runtime.scratch import zeros
 from .admissible_set import FeasibleSet
 from .product import ProductMetric, ProductSet
 from .unknowns import Unknowns
@@ -44,7 +45,7 @@ class Derivative:
     """Adds up a derivative by the unknowns, in `flat`, from derivatives by the dofs."""
 
     def __init__(self, parts: Sequence[Unknowns], metric: ProductMetric) -> None:
-        self.flat = np.zeros(metric.size)
+        self.flat = zeros(metric.size)
         self._parts, self._rows = parts, metric.split(self.flat)
 
     def at_stage(self, step: int, length: float, by_control: ByUnknown) -> None:

@@ -1,9 +1,9 @@
 """The dofs of a space that a rank owns, and their ghosts."""
 
-import numpy as np
 from dolfinx import fem
 
 from ..runtime.parallel import Array
+from ..runtime.scratch import empty
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -26,7 +26,7 @@ def with_ghosts(space: fem.FunctionSpace, rows: Array) -> Array:
     if space.mesh.comm.size == 1:
         return rows
     function = fem.Function(space)
-    result = np.empty((len(rows), function.x.array.size))
+    result = empty((len(rows), function.x.array.size))
     for target, row in zip(result, rows, strict=True):
         assign(function, row)
         target[:] = function.x.array

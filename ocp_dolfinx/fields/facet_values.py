@@ -14,7 +14,8 @@ from dolfinx import mesh as dmesh
 
 from ..meshes.locate import locate, locate_inside
 from ..runtime.parallel import Array, Indices, anywhere
-from .dofs import owned_size, with_ghosts
+from .compact_rows import Rows, whole_rows
+from .dofs import owned_size
 
 
 def sides_of(mesh: dmesh.Mesh, facets: Indices) -> tuple[Indices, Indices]:
@@ -57,36 +58,39 @@ def on_facets(function: fem.Function, shape: tuple[int, ...]) -> Any:
     return ufl.as_tensor(np.array(entries, object).reshape(shape).tolist()) if shape else entries[0]
 
 
-def cell_values(space: fem.FunctionSpace, rows: Array, facets: Indices, are_marks: bool) -> Array:
+def cell_values(space: fem.FunctionSpace, rows: Rows, facets: Indices, are_marks: bool) -> Rows:
     """Rows of the P0 space from rows of its `facet_space`. Collective."""
     mesh, size = space.mesh, space.value_size
     facets = facets[facets < mesh.topology.index_map(mesh.topology.dim - 1).size_local]
     cells, sides = sides_of(mesh, facets)
     nodes = space.dofmap.list[cells, 0]
-    values = rows.reshape(len(rows), -1, side_count(mesh), size)[:, nodes, sides]
     corners = mesh.geometry.x[dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)]
     edges = corners[:, 1 : mesh.topology.dim] - corners[:, :1]
     areas = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
     shares = areas / np.bincount(nodes, areas)[nodes]
-    means = np.zeros((len(rows), owned_size(space) // size, size))
-    np.add.at(means.swapaxes(0, 1), nodes, (shares[:, None] * values).swapaxes(0, 1))
-    if are_marks:
-        differences = np.zeros_like(means)
-        np.add.at(
-            differences.swapaxes(0, 1), nodes, np.abs(values - means[:, nodes]).swapaxes(0, 1)
-        )
-        means = np.where(differences < 1e-9, means.round(), 0.0)
-    return with_ghosts(space, means.reshape(len(rows), -1))
+
+    def by_cell(row: Array) -> Array:
+        values = row.reshape(-1, side_count(mesh), size)[nodes, sides]
+        means, differences = np.zeros((2, owned_size(space) // size, size))
+        np.add.at(means, nodes, shares[:, None] * values)
+        if are_marks:
+            np.add.at(differences, nodes, np.abs(values - means[nodes]))
+            means[nodes] = np.where(differences[nodes] < 1e-9, means[nodes].round(), 0.0)
+        return means.ravel()
+
+    used = (size * nodes[:, None] + np.arange(size)).ravel()
+    return whole_rows(space, map(by_cell, rows), len(rows), used)
 
 
-def sample_facets(space: fem.FunctionSpace, rows: Array, points: Array) -> Array:
+def sample_facets(space: fem.FunctionSpace, rows: Rows, points: Array) -> Array:
     """By row, point and component, from the nearest facet of a point's cell. Collective."""
     mesh, hosts = space.mesh, locate_inside(space.mesh, points, "point")
     cell = mesh.basix_cell()
     corners = basix.geometry(cell)[[facet[0] for facet in basix.topology(cell)[-2]]]
     heights = np.einsum("psx,sx->ps", hosts.reference[:, None] - corners, _normals(mesh))
-    by_side = rows.reshape(len(rows), -1, side_count(mesh), space.value_size // side_count(mesh))
-    hosted = by_side[:, space.dofmap.list[hosts.cells, 0], heights.argmax(axis=1)]
+    shape = (-1, side_count(mesh), space.value_size // side_count(mesh))
+    places = space.dofmap.list[hosts.cells, 0], heights.argmax(axis=1)
+    hosted = np.array([row.reshape(shape)[places] for row in rows])
     return mesh.comm.bcast(hosts.deliver(hosted.swapaxes(0, 1)).swapaxes(0, 1))
 
 

@@ -13,6 +13,7 @@ from ..meshes.domain import Region, boundary_facets
 from ..meshes.locate import Hosts, locate, locate_inside
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, anywhere
+from .compact_rows import Rows
 from .dofs import owned_size
 from .elements import degree_of
 from .interpolation import Interpolator, Part, parts_of
@@ -99,11 +100,11 @@ def hosts_of(
     return hosts, is_covered
 
 
-def sample(space: fem.FunctionSpace, rows: Array, points: Array) -> Array:
+def sample(space: fem.FunctionSpace, rows: Rows, points: Array) -> Array:
     """Values by row, point and component, at points that all ranks know. Collective."""
     hosts = locate_inside(space.mesh, points, "point")
     if space.ufl_element().is_real:
-        return np.repeat(amplitudes_of(space, rows)[:, None], len(points), axis=1)
+        return np.repeat(amplitudes_of(space, rows[:])[:, None], len(points), axis=1)
     pieces = [_as_lagrange(part, "the series") for part in parts_of(space)]
     samplers = [(Sampler(lagrange, hosts), convert) for lagrange, convert in pieces]
     values = [np.hstack([at(convert(row)) for at, convert in samplers]) for row in rows]

@@ -134,11 +134,11 @@ class Evaluator:
     ) -> None:
         space = series.space
         self._space, self._part, self._patches, self._points = space, part, patches, points
-        self._rows, self._dofs = series.values, cell_dofs(space)[patches.cells]
+        self._rows, self._dofs = series._rows, cell_dofs(space)[patches.cells]
         if patches.dim < space.mesh.topology.dim and (by_facet := series._by_facet()) is not None:
             size = space.value_size
             entries = size * patches.sides[:, None] + np.arange(size)
-            self._rows = by_facet.values
+            self._rows = by_facet._rows
             self._dofs = cell_dofs(by_facet.space)[patches.cells[:, None], entries]
         self._turned = orientations(space)[patches.cells]
         element = part.element.basix_element

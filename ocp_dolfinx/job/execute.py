@@ -2,11 +2,14 @@
 
 import gc
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from ..runtime.limits import allowance_for
 from ..runtime.parallel import anywhere, together
+from ..runtime.scratch_files import is_in_memory
 from ..solving.progress import say
 from ..solving.solver import check_settings
 from .folder import Folder
@@ -28,8 +31,9 @@ def execute(world: MPI.Intracomm, arguments: Namespace, guard: Guard) -> int:
     sizes, needs_all = measure(world, tasks)
     identity = _identity(world, tasks)  # before planning, whose imports depend on the ranks
     always = needs_all or arguments.distribute == "always"
-    plan = assign_ranks(world, tasks, sizes, always=always, optimizer=arguments.optimizer)
+    plan = assign_ranks(world, tasks, sizes, always=always)
     folder = _open_folder(world, tasks, identity, arguments)
+    arguments.scratch = _scratch_folder(world, arguments, folder)
     groups = [(i, world.Split(0 if world.rank in ranks else MPI.UNDEFINED)) for i, ranks in plan]
     stop = StopRequest()
     outcomes: dict[int, Outcome] = {}
@@ -73,6 +77,12 @@ def _run(worker: Worker, comm: MPI.Comm) -> Outcome:
     # Planning has not seen all of the user's code, such as the function that measures errors.
     with narrowed_to(comm):
         return worker.run()
+
+
+def _scratch_folder(world: MPI.Comm, arguments: Namespace, folder: Folder) -> Path | None:
+    """The output folder by default, unless that is in memory."""
+    chosen = arguments.scratch or (None if is_in_memory(folder.path) else folder.path)
+    return allowance_for(world, arguments.memory_limit, chosen).folder
 
 
 def _identity(world: MPI.Comm, tasks: list[Task]) -> list[dict[str, Any]]:

@@ -10,8 +10,8 @@ from dataclasses import replace
 from mpi4py import MPI
 
 from ..runtime.errors import InputError, SolveError
+from ..runtime.limits import require_memory
 from ..runtime.parallel import anywhere, together
-from ..solving.memory import require_memory, trajectory_bytes
 from .tasks import Size, Task
 from .world import unless_it_needs_all
 
@@ -21,14 +21,14 @@ _MESH_BYTES_PER_CELL = 250
 
 
 def assign_ranks(
-    world: MPI.Comm, tasks: Sequence[Task], sizes: Sequence[Size], *, always: bool, optimizer: str
+    world: MPI.Comm, tasks: Sequence[Task], sizes: Sequence[Size], *, always: bool
 ) -> list[tuple[int, list[int]]]:
     """Each task's index and ranks, in the order of work. Refuses what cannot fit. Collective."""
     plan, everyone = deal(sizes, _workers(world)), list(range(world.size))
     leaves_ranks_out = any(ranks != everyone for _, ranks in plan)
     if always or (leaves_ranks_out and _statement_needs_all(world, tasks)):
         plan = [(index, everyone) for index in range(len(tasks))]
-    needs = [_least_memory(sizes[i], optimizer) / len(r) for i, r in plan if world.rank in r]
+    needs = [_MESH_BYTES_PER_CELL * sizes[i][0] / len(r) for i, r in plan if world.rank in r]
     require_memory(world, max(needs, default=0.0))
     return plan
 
@@ -89,10 +89,3 @@ def _workers(world: MPI.Comm) -> list[int]:
         ranks = [rank for rank, (name, _) in enumerate(places) if name == machine]
         workers += ranks[: len(set().union(*(places[rank][1] for rank in ranks)))]
     return sorted(workers)
-
-
-def _least_memory(size: Size, optimizer: str) -> float:
-    """The mesh and a P1 state. `solve` checks again once the spaces are known."""
-    cells, dim, steps = size
-    nodes = cells / {1: 1, 2: 2, 3: 6}[dim]
-    return _MESH_BYTES_PER_CELL * cells + trajectory_bytes(optimizer, nodes * steps, 0)

@@ -1,5 +1,6 @@
 """Carries out one task on the ranks that were given it."""
 
+import sys
 from argparse import Namespace
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from ..model.problem import Problem
 from ..results.misfit import rms_misfit
 from ..results.record import Iterate
 from ..runtime.errors import InputError, SolveError
+from ..runtime.limits import make_room
 from ..runtime.parallel import together
 from ..solving.progress import say
 from ..solving.solution import Solution
@@ -24,6 +26,8 @@ from ..solving.solver import NotConvergedError, solve
 from .folder import Folder, read_json, write_json
 from .supervisor import StopRequest, Supervisor
 from .tasks import Task
+
+_RENDERER_BYTES = 4e8  # VTK and Mesa
 
 
 @dataclass
@@ -126,9 +130,11 @@ class Worker:
 
     def _options(self) -> dict[str, Any]:
         names = ("optimizer", "tol", "max_iterations", "linear_solver", "petsc_options")
-        return {name: getattr(self._arguments, name) for name in names} | {
-            "monitor": self._supervisor
-        }
+        options = {name: getattr(self._arguments, name) for name in names}
+        return options | self._memory() | {"monitor": self._supervisor}
+
+    def _memory(self) -> dict[str, Any]:
+        return {"memory_limit": self._arguments.memory_limit, "scratch": self._arguments.scratch}
 
     def _earlier_work(self) -> tuple[Any, Any]:
         """The record of the finished task and the checkpoint's notes, where there are any."""
@@ -143,7 +149,7 @@ class Worker:
         if not resumed:
             return {}
         spaces = numbered("controls", [control.space for control in problem._controls])
-        entries = checkpoints.read_checkpoint(self._checkpoint, spaces)
+        entries = checkpoints.read_checkpoint(self._checkpoint, spaces, **self._memory())
         multipliers = listed(entries, "multipliers/{}") or None
         return {"guess": [entries[name] for name in spaces], "multipliers": multipliers}
 
@@ -207,6 +213,7 @@ class Worker:
         self._save(replace(solution, history=history, iterations=len(history) - 1))
         if self._task.is_finest and not self._arguments.no_plot:
             try:
+                self._require_room_to_draw()
                 paths = save_pictures(solution, folder, mesh=bool(self._task.max_nodes))
                 outcome.pictures = [str(path.relative_to(self._folder.path)) for path in paths]
             except PictureError as error:
@@ -215,6 +222,14 @@ class Worker:
             if self._comm.rank == 0:
                 write_json(self._record, vars(outcome) | {"settings": self._settings()})
                 self._checkpoint.unlink(missing_ok=True)
+
+    def _require_room_to_draw(self) -> None:
+        needed = make_room() + _RENDERER_BYTES * ("pyvista" not in sys.modules)
+        needed = self._comm.bcast(needed)  # Rank 0 draws.
+        if needed > (self._arguments.memory_limit or needed):
+            raise PictureError(
+                f"no pictures were drawn: that takes a memory limit of {needed / 1e6:,.0f} MB"
+            )
 
     def _claim(self) -> Path:
         with together(self._comm):

@@ -14,6 +14,7 @@ from ..meshes.measures import measure_on
 from ..model.data import data_behind
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, anywhere
+from ..runtime.scratch import zeros
 from .controlled_values import ControlledValues, ValueChanges
 from .time_loop import March
 
@@ -45,7 +46,7 @@ class Boundary:
 
     def read(self, march: March, start: Array | None) -> None:
         """Take the data anew. At the first node, `start` stands in for them if it is given."""
-        clock, nodes = self._clock, np.zeros((self._clock.steps + 1, len(self.dofs)))
+        clock, nodes = self._clock, zeros((self._clock.steps + 1, len(self.dofs)))
         first = 0 if start is None and march.rings else 1
         places = np.searchsorted(self.dofs, fixed_dofs(self._plain))
         nodes[first:, places] = fixed_values(self._plain, self._space, clock.grid[first:], clock)

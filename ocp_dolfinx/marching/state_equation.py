@@ -20,6 +20,7 @@ from ..forms.splitting import split
 from ..model.schemes import Scheme
 from ..runtime.errors import InputError, SolveError
 from ..runtime.parallel import Array, anywhere
+from ..runtime.scratch import empty
 from .boundary import Boundary
 from .controlled_values import ControlledValues
 from .enclosed import check_balance, check_controls
@@ -82,7 +83,7 @@ class StateEquation:
 
         start = [lambda: self._starts[0]] * (march.rings and 0 not in self.controlled_starts)
         workspace.follow([*boundary.inputs, *start], read_boundary)
-        self.stages = np.empty((self.clock.steps, len(self._zeros)))
+        self.stages = empty((self.clock.steps, len(self._zeros)))
         self.adjoints = np.empty_like(self.stages)
         self.reset()
 

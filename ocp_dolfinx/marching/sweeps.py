@@ -17,6 +17,7 @@ from ..algebra.submatrix_solver import SubmatrixSolver
 from ..assembly.split_form import ByUnknown, summed
 from ..assembly.workspace import Workspace
 from ..runtime.parallel import Array, Indices, anywhere
+from ..runtime.scratch import empty
 from .time_loop import March, Stage
 
 type Controls = Callable[[int], list[Array]]
@@ -108,7 +109,7 @@ class Sweeps:
         return trajectory._replace(nodes=kept)
 
     def all_nodes(self, starts: Sequence[Array | None], stages: Array) -> Array:
-        result = np.empty((len(stages) + 1, self._size))
+        result = empty((len(stages) + 1, self._size))
         for node, value in enumerate(self.march.nodes(starts, stages)):
             result[node] = self._settled(node, value, stages)
         return result

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..fields.compact_rows import Rows
 from ..fields.transfer import Transfer
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array
@@ -17,7 +18,7 @@ class Record(Source):
     """
 
     def __init__(
-        self, table: Array, times: Array | None, expand: Transfer, name: str, extends: bool = False
+        self, table: Rows, times: Array | None, expand: Transfer, name: str, extends: bool = False
     ) -> None:
         self._table, self._times, self._expand = table, times, expand
         self._name, self._extends = name, extends

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..runtime.errors import SolveError
 from ..runtime.parallel import Array, anywhere, largest, total
+from ..runtime.scratch import empty, filled
+from ..runtime.tiled import pieces
 from .protocol import Face, Mask, Objective, Point
 from .scales import ScaledObjective
 
@@ -18,22 +20,22 @@ class Saddles:
 
     def __init__(self, objective: Objective, start: Point) -> None:
         metric = objective.admissible.metric
-        self._objective, self._start = objective, start.control
+        self._objective = objective
         pulls = np.abs(start.derivative) / metric.diagonal() ** 0.5
         idle = pulls <= 1e-10 * largest(metric.comm, pulls)
         is_harmless = not anywhere(metric.comm, idle.any()) or (
             metric.component_count == 1 and objective.is_control_linear
         )
-        self._idle = None if is_harmless else np.flatnonzero(idle)
-        self._start = start.control[idle]
+        self._idle = None if is_harmless else idle
+        self._start = np.empty(0) if is_harmless else start.control[idle]
 
     def way_down(
         self, scaled: ScaledObjective, point: Point, natural: Face, has_moved: bool
     ) -> Point | None:
         """A lower point than this stationary one, if negative curvature leads to one."""
-        metric, suspects = scaled.admissible.metric, np.full(len(point.control), not has_moved)
         if has_moved and self._idle is None:
             return None
+        metric, suspects = scaled.admissible.metric, filled(len(point.control), not has_moved, bool)
         root = metric.diagonal() ** 0.5
         if has_moved:
             shifts = np.abs(point.control[self._idle] - self._start) * root[self._idle]
@@ -67,7 +69,9 @@ def _negative_curvature(
 
     sizes = metric.norms(np.ones_like(diagonal))
     uniform = metric.spread_out(1 / sizes)
-    noisy = uniform * np.random.default_rng(metric.comm.rank).normal(1, 1, len(uniform))
+    noisy, random = empty(len(uniform)), np.random.default_rng(metric.comm.rank)
+    for piece, size in pieces(noisy, uniform):
+        piece[:] = size * random.normal(1, 1, len(size))
     count = float(total(metric.comm, len(uniform)))
     # The uniform direction goes first: it keeps one sign, and is the same on any number of ranks.
     for start, iterations in ((uniform, 1), (noisy, _MOST_CG_ITERATIONS)):

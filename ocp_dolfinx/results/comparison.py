@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from dolfinx import fem
@@ -40,6 +39,6 @@ def comparable(exact: Any, series: Series) -> Any:
     by_facet = exact._by_facet() if isinstance(exact, Series) else None
     is_on_boundary = series.support is not None and series.support.dim < mesh.topology.dim
     if by_facet is not None and is_on_boundary and has_same_cells(by_facet.space.mesh, mesh):
-        data = as_data(facet_space(series.space), replace(by_facet, support=None), name)
+        data = as_data(facet_space(series.space), by_facet._with(support=None), name)
         return on_facets(data, tuple(series.space.value_shape))
     return as_expression(series.space, exact, name)

@@ -63,7 +63,7 @@ def _measure(series: Series, exact: Any, kind: str, in_time: str, degree: int | 
         at_time = build(field, kind, series, degree, workspace.clock)
         sizes = np.empty(len(series))
         for index, time in enumerate(series.times):
-            function.x.array[:] = finest.values[index]
+            function.x.array[:] = finest._rows[index]
             sizes[index] = at_time(time)
     return float(sizes.max() if in_time == "max" else np.sqrt(series.weights @ sizes**2))
 

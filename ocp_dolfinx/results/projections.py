@@ -1,6 +1,6 @@
 """L2 and Ritz projections of an exact solution, for measuring superconvergence."""
 
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..assembly.boundary_values import fixed_dofs, fixed_values
 from ..assembly.projector import Projector
 from ..assembly.split_form import Load
 from ..assembly.workspace import Workspace
-from ..fields.dofs import with_ghosts
+from ..fields.compact_rows import whole_rows
 from ..fields.elements import degree_of, is_continuous
 from ..fields.facet_values import on_facets
 from ..fields.series import Series
@@ -21,6 +21,7 @@ from ..model.boundary import dirichlet
 from ..model.data import Data
 from ..model.reading import shaped
 from ..runtime.errors import InputError
+from ..runtime.parallel import Array
 from .comparison import at_times_of, comparable
 
 _ROLE = "projected function"
@@ -40,7 +41,7 @@ def l2_projection(exact: Any, like: Series) -> Series:
             diagonal = workspace.operator(prepare(mass, degree_of(like.space))).diagonal()
             outside = np.flatnonzero(diagonal <= 1e-24 * diagonal.max(initial=0)).astype(np.int32)
         project = Projector(mass, comparable(exact, like), outside, workspace, _ROLE)
-        return _filled(like, [project(step) for step in range(len(like))])
+        return _filled(like, map(project, range(len(like))))
 
 
 def ritz_projection(exact: Any, like: Series, *, coefficient: Any = 1.0) -> Series:
@@ -57,7 +58,7 @@ def ritz_projection(exact: Any, like: Series, *, coefficient: Any = 1.0) -> Seri
         condition = dirichlet(space, Data(space, target, name=f"the {_ROLE}"))
         project = Projector(energy, target, fixed_dofs([condition]), workspace, _ROLE)
         boundary = fixed_values([condition], space, like.times, workspace.clock)
-        return _filled(like, [project(step, values) for step, values in enumerate(boundary)])
+        return _filled(like, map(project, range(len(like)), boundary))
 
 
 def _facet_means(target: Any, like: Series, workspace: Workspace) -> Series:
@@ -69,8 +70,8 @@ def _facet_means(target: Any, like: Series, workspace: Workspace) -> Series:
         for field in (target, shaped(ufl.as_ufl(1.0), shape, _ROLE))
     )
     divisors = np.where(areas[0] > 0, areas[0], 1.0)
-    return _filled(like, [sums[step] / divisors for step in range(len(like))])
+    return _filled(like, (sums[step] / divisors for step in range(len(like))))
 
 
-def _filled(like: Series, rows: list[Any]) -> Series:
-    return replace(like, values=with_ghosts(like.space, np.array(rows)))
+def _filled(like: Series, rows: Iterable[Array]) -> Series:
+    return like._with(values=whole_rows(like.space, rows, len(like)), _facets=None)

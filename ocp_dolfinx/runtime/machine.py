@@ -1,14 +1,17 @@
 """How much memory this process may have. Containers and batch jobs get less than the machine."""
 
+import ctypes
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 
 import psutil
 
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_RANKS_HERE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
 _process = cache(psutil.Process)
 
 
@@ -20,6 +23,21 @@ def available_memory() -> float:
 def resident_memory() -> float:
     """The bytes of this process that are in memory now."""
     return float(_process(os.getpid()).memory_info().rss)
+
+
+def memory_share(residents: Sequence[float]) -> float:
+    """What each rank on this machine may hold in all, given what some of them hold now."""
+    # The launcher also knows of ranks that work on other communicators.
+    counts = (os.environ.get(name, "") for name in _RANKS_HERE)
+    ranks = max([len(residents), *(int(count) for count in counts if count.isdecimal())])
+    whole = float(psutil.virtual_memory().available) + sum(residents)
+    return min(whole, cgroup_limit(Path("/"))) / ranks
+
+
+def return_freed_memory() -> None:
+    """The GNU C library keeps it until it is asked."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def cgroup_limit(root: Path) -> float:

@@ -17,9 +17,9 @@ import numpy as np
 import numpy.typing as npt
 
 from .errors import InputError
-from .machine import resident_memory
+from .machine import resident_memory, return_freed_memory
 from .scratch_array import ScratchArray
-from .scratch_files import mapped_file, temporary_folder
+from .scratch_files import mapped_file, release_pages, temporary_folder
 from .tiles import LARGEST_PAGE
 
 type Shape = int | Sequence[int]
@@ -28,7 +28,8 @@ _MOST_IDLE_FILES = 6
 
 
 class Allowance:
-    """Keeps a process below `limit` bytes. While it `spills`, all large arrays are in files.
+    """Keeps a process below `limit` bytes. A large array gets a file unless it fits in memory
+    beside the bytes that are `foreseen`.
 
     A rank must not raise alone. So while errors are `deferred`, an array that gets no file is put
     in memory, and `failure` says why.
@@ -36,16 +37,21 @@ class Allowance:
 
     def __init__(self, limit: float = math.inf, folder: Path | None = None) -> None:
         self.limit, self.folder = limit, folder
-        self.spills = self.deferred = False
+        self.foreseen, self.deferred = 0.0, False
         self.failure: str | None = None
-        self._mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
         self._idle: deque[mmap.mmap] = deque(maxlen=0)
         self._ceiling = self._credit = 0.0
+        self._has_files = False
 
     @property
     def tile(self) -> int:
         """The bytes of an array that are worked on at once. No smaller array gets a file."""
         return int(min(max(self.limit / 128, LARGEST_PAGE), 2**26))
+
+    @property
+    def working_room(self) -> int:
+        """For the tiles of one operation."""
+        return 4 * (self.tile + LARGEST_PAGE)
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
@@ -56,7 +62,9 @@ class Allowance:
         finally:
             _current.reset(token)
             self._idle, self.deferred = deque(maxlen=0), False
-            self.release()
+            if self._has_files:
+                return_freed_memory()
+                self.release()
 
     def empty(self, shape: Shape, dtype: npt.DTypeLike = float) -> np.ndarray:
         mapping = self._mapping(shape, dtype)
@@ -80,19 +88,18 @@ class Allowance:
         self._credit -= size
 
     def release(self) -> float:
-        """Leave the files' pages to the system, which keeps their contents. Gives what remains."""
-        for mapping in list(self._mappings):
-            mapping.madvise(mmap.MADV_DONTNEED)
+        """Take the files' pages out of the process, and give the bytes that remain."""
+        release_pages()
         resident = resident_memory()
         # Most of the room stays free for what comes unannounced, such as a factorisation.
-        self._ceiling = resident + max((self.limit - resident) / 4, 8 * LARGEST_PAGE)
+        self._ceiling = resident + abs(self.limit - resident) / 4
         self._credit = 0.0
         return resident
 
     def _mapping(self, shape: Shape, dtype: npt.DTypeLike) -> mmap.mmap | None:
         count = shape if isinstance(shape, int | np.integer) else math.prod(shape)
         size = int(count) * np.dtype(dtype).itemsize
-        if size <= self.tile or not (self.spills or resident_memory() + 2 * size > self.limit):
+        if size <= self.tile or resident_memory() + self.foreseen + 2 * size <= self.limit:
             return None
         for mapping in list(self._idle):
             if len(mapping) == size:
@@ -113,14 +120,13 @@ class Allowance:
                 raise InputError(message) from None
             self.failure = message
             return None
-        self._mappings.add(mapping)
         return mapping
 
     def _on(self, mapping: mmap.mmap, shape: Shape, dtype: npt.DTypeLike) -> ScratchArray:
         root = np.frombuffer(mapping, dtype)  # every view keeps it alive
         weakref.finalize(root, lambda: self._idle.append(mapping)).atexit = False
         array = root.reshape(shape).view(ScratchArray)
-        array.home = self
+        array.home, self._has_files = self, True
         return array
 
 
@@ -146,6 +152,10 @@ def filled(shape: Shape, values: npt.ArrayLike, dtype: npt.DTypeLike = float) ->
     result = empty(shape, dtype)
     np.copyto(result, values)
     return result
+
+
+def outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.multiply(first[:, None], second, out=empty((len(first), len(second))))
 
 
 def stacked(rows: Iterable[Any], count: int) -> np.ndarray:

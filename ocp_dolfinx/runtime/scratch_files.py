@@ -3,12 +3,15 @@
 import mmap
 import os
 import tempfile
+import weakref
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from .tiles import LARGEST_PAGE
+
+_mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
 
 def mapped_file(folder: Path, size: int) -> mmap.mmap:
@@ -22,7 +25,14 @@ def mapped_file(folder: Path, size: int) -> mmap.mmap:
         mapping = mmap.mmap(file.fileno(), size)
     with suppress(AttributeError, OSError):  # Fewer page faults, where the system can.
         mapping.madvise(mmap.MADV_HUGEPAGE)
+    _mappings.add(mapping)
     return mapping
+
+
+def release_pages() -> None:
+    """Leave all files' pages to the system, which keeps their contents."""
+    for mapping in list(_mappings):
+        mapping.madvise(mmap.MADV_DONTNEED)
 
 
 def temporary_folder() -> Path:

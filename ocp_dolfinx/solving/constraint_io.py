@@ -18,6 +18,7 @@ from ..reduced.objective import ReducedProblem
 from ..results.record import Compliance, Multiplier
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, anywhere, total
+from ..runtime.scratch import stacked, zeros
 
 
 class ConstraintIO:
@@ -86,7 +87,7 @@ class ConstraintIO:
             values = total(self._comm, rows.sum(axis=1))
             return float(values[0]) if part.is_single else values
         space, time = part.sites.space, self._problem.time
-        values = np.zeros((len(rows), owned_size(space)))
+        values = zeros((len(rows), owned_size(space)))
         values[:, part.sites.dofs] = rows
         arrays = part.times.copy(), with_ghosts(space, values), part.durations.copy()
         return Series(space, *arrays, "multiplier", part.sites.support, time)
@@ -94,7 +95,7 @@ class ConstraintIO:
 
 def _rows(part: StateConstraint, given: Any) -> Array:
     if given is None:
-        return np.zeros(part.shape)
+        return zeros(part.shape)
     if isinstance(part.stated, Integral):
         if not isinstance(given, Series) and np.size(given) == len(part.times):
             return np.broadcast_to(np.reshape(given, (-1, 1)), part.shape).astype(float)
@@ -103,7 +104,8 @@ def _rows(part: StateConstraint, given: Any) -> Array:
         and len(given) == len(part.times)
         and is_same_space(given.space, part.sites.space)
     ):
-        return given._checked_values("a multiplier")[:, part.sites.dofs]
+        rows = given._checked_values("a multiplier")
+        return stacked((row[part.sites.dofs] for row in rows), len(rows))
     raise InputError(
         f"the multiplier of {part.name} must be as a solution on this mesh and these steps has it"
     )

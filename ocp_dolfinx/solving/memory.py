@@ -1,73 +1,132 @@
-"""Refuse at once a solve that cannot fit in memory."""
+"""Shares a rank's memory out among matrices and trajectories, and sends the rest to files."""
 
-import socket
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
+
+import numpy as np
 
 from ..algebra.solver_choice import Methods
 from ..fields.dofs import owned_size
 from ..model.constraints import Pointwise
+from ..model.control import StatedControl
 from ..model.problem import Problem
 from ..optimize.methods.lbfgs import PAIRS
 from ..optimize.optimizer import INTERIOR
+from ..runtime import scratch
 from ..runtime.errors import InputError
-from ..runtime.machine import available_memory
+from ..runtime.limits import Folder, allowance_for, require_disk, require_memory, require_within
+from ..runtime.machine import resident_memory
+from ..runtime.parallel import anywhere, largest
 from .opening import regions_of_control
 
-# How many whole trajectories of the state and of the control each optimiser holds at its peak.
+SWEEP, DERIVATIVES = "one sweep", "derivatives"
+# How many whole trajectories of the state and of the control each kind of work holds at its peak.
 # Most of the interior-point method's are the matrices of its steps.
 _TRAJECTORIES = {
-    "gradient": (3, 9),
-    "lbfgs": (3, 11 + PAIRS),
-    "newton": (4, 13),
+    SWEEP: (4, 3),
+    DERIVATIVES: (3, 9),
+    "gradient": (4, 9),
+    "lbfgs": (4, 11 + PAIRS),
+    "newton": (5, 13),
     INTERIOR: (70, 36),
 }
+_ANY_OTHER = (5, 11 + PAIRS)
 _ROW_ARRAYS = 30  # for a pointwise constraint
+_BYTES_A_DOF = 300  # of the state and of the controls, in matrices and vectors
 
 
 def has_room(comm: MPI.Comm, optimizer: str, state_values: float, control_values: float) -> bool:
-    """Whether another optimiser could take over. Collective."""
-    try:
-        require_memory(comm, trajectory_bytes(optimizer, state_values, control_values))
-    except InputError:
-        return False
-    return True
+    """Whether another optimiser could take over, without scratch files. Collective."""
+    allowance, needed = scratch.current(), _bytes(optimizer, state_values, control_values)
+    return not anywhere(comm, allowance.release() + needed > allowance.limit)
 
 
-def _trajectories(optimizer: str) -> tuple[int, int]:
-    return _TRAJECTORIES.get(optimizer, _TRAJECTORIES["newton"])  # the smaller choice of "auto"
+class Memory:
+    """`budget` is what may be kept for reuse, once there is a plan. All methods are collective."""
+
+    def __init__(
+        self, problem: Problem, methods: Methods, limit: float | None, budget: float, folder: Folder
+    ) -> None:
+        if not (isinstance(budget, int | float | np.number) and budget >= 0):
+            raise InputError(f"the memory budget must be a number of bytes, not {budget!r}")
+        self._problem, self._methods, self._comm = problem, methods, problem.mesh.comm
+        self._allowance = allowance_for(self._comm, limit, folder)
+        # Only the user's own limit ends a run: ranks may well use a machine unevenly.
+        self._limit = math.inf if limit is None else float(limit)
+        self.budget = self._most_budget = float(budget)
+        self._spills = False
+        self._needs: dict[str, float] = {}
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        with self._allowance.in_force():
+            self._allowance.deferred, self._allowance.failure = self._comm.size > 1, None
+            yield
+
+    def is_outgrown(self, work: str) -> bool:
+        """Whether what is open must move to scratch files to leave room for this work."""
+        if self._spills:
+            return False
+        return anywhere(self._comm, resident_memory() + self._need(work) > self._allowance.limit)
+
+    def plan(self, work: str) -> None:
+        """Before the problem is opened. Refuses what cannot fit even with scratch files."""
+        comm, allowance, problem = self._comm, self._allowance, self._problem
+        self._needs.clear()
+        needed, solver = self._need(work), self._methods.solver_bytes()
+        require_memory(comm, solver)
+        require_within(comm, allowance, self._limit, solver)
+        spaces = [problem.state.function_space, *(control.space for control in problem._controls)]
+        fixed = solver + _BYTES_A_DOF * sum(map(owned_size, spaces))
+        spare = allowance.limit - allowance.release() - fixed
+        self._spills = anywhere(comm, needed > 0.8 * spare)
+        allowance.foreseen = math.inf if self._spills else needed
+        if self._spills:
+            require_disk(comm, allowance, needed)
+        room = spare / 2 if self._spills else 0.9 * spare - needed
+        self.budget = max(0.0, min(self._most_budget, -largest(comm, -room)))
+
+    def opened(self) -> None:
+        """From now on, what was foreseen is being made."""
+        if not self._spills:
+            self._allowance.foreseen = 0.0
+
+    def check(self) -> None:
+        room = self._allowance.working_room * self._spills
+        require_within(self._comm, self._allowance, self._limit, room)
+
+    def _need(self, work: str) -> float:
+        if work not in self._needs:
+            problem = self._problem
+            steps = 1 if problem.time is None else problem.time.step_count
+            controls = sum(
+                _unknowns(problem, control) * (1 if control.is_steady else steps)
+                for control in problem._controls
+            )
+            is_interior = problem.constraints and work not in (SWEEP, DERIVATIVES)
+            states = steps * owned_size(problem.state.function_space)
+            pointwise = sum(isinstance(each, Pointwise) for each in problem.constraints)
+            rows = pointwise * steps * problem.mesh.topology.index_map(0).size_local
+            self._needs[work] = _bytes(INTERIOR if is_interior else work, states, controls)
+            self._needs[work] += 8.0 * rows * (_ROW_ARRAYS if is_interior else 6)
+        return self._needs[work]
 
 
-def trajectory_bytes(optimizer: str, state_values: float, control_values: float) -> float:
-    states, controls = _trajectories(optimizer)
+def _bytes(work: str, state_values: float, control_values: float) -> float:
+    states, controls = _TRAJECTORIES.get(work, _ANY_OTHER)
     return 8.0 * (states * state_values + controls * control_values)
 
 
-def check_memory(problem: Problem, methods: Methods, optimizer: str) -> None:
-    """Collective."""
-    steps = 1 if problem.time is None else problem.time.step_count
-    controls, optimizer = 0.0, INTERIOR if problem.constraints else optimizer
-    for control in problem._controls:
-        unknowns: float = owned_size(control.coarse_space or control.space)
-        if regions_of_control(problem, control):
-            # Few unknowns, but the control and its active set come back on the whole mesh.
-            unknowns = 2 * owned_size(control.space) / _trajectories(optimizer)[1]
-        controls += unknowns * (1 if control.is_steady else steps)
-    states = steps * owned_size(problem.state.function_space)
-    needed = trajectory_bytes(optimizer, states, controls) + methods.solver_bytes()
-    pointwise = sum(isinstance(constraint, Pointwise) for constraint in problem.constraints)
-    needed += 8.0 * _ROW_ARRAYS * pointwise * steps * problem.mesh.topology.index_map(0).size_local
-    require_memory(problem.mesh.comm, needed)
-
-
-def require_memory(comm: MPI.Comm, needed: float) -> None:
-    """Raise if the ranks of some machine together need more than it has free. Collective."""
-    reports = comm.allgather((socket.gethostname(), needed, available_memory()))
-    for machine in sorted({name for name, _, _ in reports}):
-        needs, free = zip(*(report[1:] for report in reports if report[0] == machine), strict=True)
-        if sum(needs) > max(free):
-            raise InputError(
-                f"this run needs about {sum(needs) / 1e9:,.1f} GB of memory, but "
-                f"{max(free) / 1e9:,.1f} GB are free; use a coarser mesh, fewer time steps or "
-                "more machines"
-            )
+def _unknowns(problem: Problem, control: StatedControl) -> float:
+    """Roughly, in one step."""
+    topology, whole = problem.mesh.topology, owned_size(control.space)
+    if control.coarse_space is not None:  # It comes back in its own space, with its active set.
+        return owned_size(control.coarse_space) + whole / 5
+    if not (regions := regions_of_control(problem, control)):
+        return whole
+    touched = sum(len(region.entities) for region in regions)
+    share = touched / max(topology.index_map(topology.dim).size_local, 1)
+    return min(whole * share * topology.dim, whole)

@@ -18,6 +18,7 @@ from ..runtime.digest import digest
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, anywhere
 from .constraint_io import ConstraintIO
+from .memory import DERIVATIVES, Memory
 from .opening import reduce_problem
 from .series_io import SeriesIO
 
@@ -48,32 +49,27 @@ class OpenProblem:
     """Opens on first use. All methods are collective."""
 
     def __init__(
-        self, problem: Problem, methods: Methods, memory: float, on_step: StepHook
+        self, problem: Problem, methods: Methods, memory: Memory, on_step: StepHook
     ) -> None:
-        self._problem, self._methods, self._memory, self._on_step = (
-            problem,
-            methods,
-            memory,
-            on_step,
-        )
+        self._problem, self._methods = problem, methods
+        self._memory, self._on_step = memory, on_step
         self._open: tuple[Opened, Workspace, Changes, list[bytes]] | None = None
         self._is_busy = self._is_closed = False
 
-    @property
-    def is_open(self) -> bool:
-        return self._open is not None
-
     @contextmanager
-    def call(self) -> Iterator[Opened]:
-        """The time constant is as it was afterwards. After a failure, the next call opens anew."""
+    def call(self, work: str = DERIVATIVES) -> Iterator[Opened]:
+        """The time constant is as it was afterwards. After a failure, the next call opens anew.
+
+        `work` says how much memory to plan for: an optimiser's name, or another kind of `Memory`'s.
+        """
         if self._is_closed or self._is_busy:
             raise InputError(f"the Solver is {'closed' if self._is_closed else 'in another call'}")
         time = self._problem.time
         saved, self._is_busy = time and float(time.t), True
         try:
             # Trial steps may overflow; the results are checked where it matters.
-            with np.errstate(over="ignore", invalid="ignore"):
-                yield self._up_to_date()
+            with np.errstate(over="ignore", invalid="ignore"), self._memory.in_force():
+                yield self._up_to_date(work)
         except BaseException as error:
             self._drop(error)
             raise
@@ -91,26 +87,42 @@ class OpenProblem:
             workspace, self._open = self._open[1], None
             workspace.__exit__(None, error, None)
 
-    def _up_to_date(self) -> Opened:
-        problem = self._problem
+    def _step(self, sweep: str, index: int, count: int) -> None:
+        if index < 2:  # The first step factors its matrix.
+            self._memory.check()
+        self._on_step(sweep, index, count)
+
+    def _up_to_date(self, work: str) -> Opened:
+        problem, memory = self._problem, self._memory
         spaces = [problem.state.function_space, *(c.coarse_space for c in problem._controls)]
         layout = [digest(space.mesh.geometry.x) for space in spaces if space is not None]
         layout += [digest(problem.time.grid)] if problem.time else []
-        if self._open is not None:
-            opened, _, changes, before = self._open
-            if not anywhere(problem.mesh.comm, layout != before) and changes.refresh():
-                if changes.found_any:
-                    opened.reduced.forget()
-                return opened
-            self._drop(None)
+        if (opened := self._refreshed(layout, work)) is not None:
+            return opened
+        self._drop(None)
+        memory.plan(work)
         clock = Clock(problem.time, remembers=True)
         changes = Changes(problem.mesh.comm, clock)
         workspace = Workspace(clock, changes)
         try:
-            reduced = reduce_problem(problem, self._methods, workspace, self._memory, self._on_step)
+            reduced = reduce_problem(problem, self._methods, workspace, memory.budget, self._step)
         except BaseException as error:
             workspace.__exit__(None, error, None)
             raise
         opened = Opened(problem, reduced, SeriesIO(problem, reduced))
         self._open = opened, workspace, changes, layout
+        memory.opened()
+        return opened
+
+    def _refreshed(self, layout: list[bytes], work: str) -> Opened | None:
+        """None if the problem has to be opened anew."""
+        if self._open is None:
+            return None
+        opened, _, changes, before = self._open
+        if anywhere(self._problem.mesh.comm, layout != before) or self._memory.is_outgrown(work):
+            return None
+        if not changes.refresh():
+            return None
+        if changes.found_any:
+            opened.reduced.forget()
         return opened

@@ -1,7 +1,6 @@
 """Between the solver's arrays and what users give and get."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from ..assembly.clock import Clock
 from ..controls.admissible_set import FeasibleSet
 from ..controls.product import joined
 from ..controls.unknowns import Unknowns
+from ..fields.compact_rows import whole_rows
 from ..fields.dofs import owned_size, with_ghosts
 from ..fields.facet_values import has_same_cells
 from ..fields.series import Series
@@ -20,6 +20,7 @@ from ..reduced.sensors import SensorMisfit
 from ..results.record import Readings
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, anywhere
+from ..runtime.scratch import filled, zeros
 
 
 class SeriesIO:
@@ -37,19 +38,20 @@ class SeriesIO:
             times = clock.grid
             weights = np.r_[0, clock.theta * weights] + np.r_[(1 - clock.theta) * weights, 0]
         rows, name = self._reduced.equation.nodal_states(), function.name
-        return self._series(
-            function.function_space, times, rows, weights, "y" if name == "f" else name
-        )
+        space, name = function.function_space, "y" if name == "f" else name
+        return self._series(space, times, with_ghosts(space, rows), weights, name)
 
     def adjoint(self) -> Series:
         space, clock = self._problem.state.function_space, self._clock
-        rows = self._reduced.equation.adjoints.copy()
+        rows = whole_rows(space, self._reduced.equation.adjoints, clock.steps)
         series = self._series(space, clock.adjoint_times, rows, clock.lengths, "p")
-        return replace(series, _theta=1 - clock.theta)
+        return series._with(_theta=1 - clock.theta)
 
     def controls(self, flat: Array) -> tuple[Series, ...]:
         pieces = zip(self._parts, self._reduced.controls.metric.split(flat), strict=True)
-        return tuple(self._like(part, _dofs(part, rows), part.stated.name) for part, rows in pieces)
+        return tuple(
+            self._like(part, map(part.expand, rows), part.stated.name) for part, rows in pieces
+        )
 
     def as_stated(self, flat: Array) -> Any:
         """One series, or a tuple of them if the problem lists its controls."""
@@ -97,7 +99,7 @@ class SeriesIO:
 
     def _unknowns(self, part: Unknowns, given: Any, role: str, extends: bool) -> Array:
         if given is None:
-            return np.zeros(part.metric.shape)
+            return zeros(part.metric.shape)
         stated, clock = part.stated, Clock(self._problem.time)
         name = f"the given {role}" + f" for {stated.name}" * (not stated.is_alone)
         space, dofs = stated.space, part.stated_dofs(part.used)
@@ -105,7 +107,7 @@ class SeriesIO:
             given._by_facet() if part.has_facet_values and isinstance(given, Series) else None
         )
         if by_facet is not None and has_same_cells(by_facet.space.mesh, space.mesh):
-            given, space, dofs = replace(by_facet, support=None), part.space, part.used
+            given, space, dofs = by_facet._with(support=None), part.space, part.used
         times = (
             self._times(part) if stated.is_initial and not stated.is_constant else clock.stage_times
         )
@@ -114,33 +116,40 @@ class SeriesIO:
             raise InputError(f"{name} contains NaN or infinity")
         if stated.is_steady and len(rows) > 1:
             rows = np.average(rows, axis=0, weights=clock.lengths, keepdims=True)
-        return np.broadcast_to(part.fitted(rows), part.metric.shape).copy()
+        rows = part.fitted(rows)
+        return rows if rows.shape == part.metric.shape else filled(part.metric.shape, rows)
 
     def _active(self, part: Unknowns, feasible: FeasibleSet, rows: Array) -> Series | None:
         if not feasible.has_box and not feasible.sparsity:
             return None
         cases = {-1: feasible.lower, 1: feasible.upper} | ({2: 0.0} if feasible.sparsity else {})
-        marks = np.zeros((len(rows), owned_size(part.function.function_space)))
-        for mark, value in reversed(cases.items()):
-            marks[_dofs(part, (rows == value).astype(float)) > 1 - 1e-9] = mark
+        bounds = {mark: np.broadcast_to(value, rows.shape) for mark, value in cases.items()}
+
+        def marked(step: int) -> Array:
+            marks = np.zeros(owned_size(part.function.function_space))
+            for mark, values in reversed(bounds.items()):
+                is_met = rows[step] == values[step]
+                if part.embedding is not None:
+                    is_met = part.expand(is_met.astype(float)) > 1 - 1e-9
+                marks[is_met] = mark
+            return marks
+
         name = "active" if part.stated.is_alone else f"active_{part.stated.name}"
-        return self._like(part, marks, name, are_marks=True)
+        return self._like(part, map(marked, range(len(rows))), name, are_marks=True)
 
     def _times(self, part: Unknowns) -> Array:
         if not part.stated.is_steady:
             return self._clock.stage_times
         return self._clock.grid[-1:] if part.stated.is_constant else self._clock.grid[:1]
 
-    def _like(self, part: Unknowns, dofs: Array, name: str, are_marks: bool = False) -> Series:
+    def _like(
+        self, part: Unknowns, dofs: Iterable[Array], name: str, are_marks: bool = False
+    ) -> Series:
         space, weights = part.function.function_space, part.metric.weights
-        series = self._series(space, self._times(part), dofs, weights, name)
-        series = replace(series, support=part.support, _theta=self._clock.theta)
+        rows = whole_rows(space, dofs, len(weights), part.used if part.is_partial else None)
+        series = self._series(space, self._times(part), rows, weights, name)
+        series = series._with(support=part.support, _theta=self._clock.theta)
         return series._by_cell(part.stated.space, are_marks) if part.has_facet_values else series
 
-    def _series(self, space: Any, times: Array, rows: Array, weights: Array, name: str) -> Series:
-        values = with_ghosts(space, rows)
+    def _series(self, space: Any, times: Array, values: Any, weights: Array, name: str) -> Series:
         return Series(space, times.copy(), values, weights.copy(), name, None, self._problem.time)
-
-
-def _dofs(part: Unknowns, rows: Array) -> Array:
-    return np.array([part.expand(row) for row in rows])

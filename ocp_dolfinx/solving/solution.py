@@ -8,6 +8,7 @@ from mpi4py import MPI
 from ..io.atomic import PathLike
 from ..model.problem import Problem
 from ..results.record import Result
+from ..runtime.limits import Folder, loading
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +34,10 @@ class Solution(Result):
         style: str | None = None,
         path: PathLike | None = None,
     ) -> None:
-        """Draw "state", "adjoint", "control", "active", "sensors", "mesh", or an overview.
+        """Draw "state", "adjoint", "control", "active", "multiplier", or an overview.
 
-        A control's name draws that one alone. It opens a window, shows in a notebook, or with
-        `path` writes a PNG file.
+        There are also "sensors", "constraints" and "mesh", and a control's name draws that one
+        alone. It opens a window, shows in a notebook, or with `path` writes a PNG file.
         """
         from ..io.pictures.draw import plot
 
@@ -61,9 +62,20 @@ class Solution(Result):
         solutions.save(self, path, overwrite=overwrite)
 
 
-def load(path: PathLike, *, comm: MPI.Comm | None = None) -> Solution:
-    """Read what `Solution.save` wrote, by default onto `MPI.COMM_WORLD`. Collective."""
+def load(
+    path: PathLike,
+    *,
+    comm: MPI.Comm | None = None,
+    memory_limit: float | None = None,
+    scratch: Folder = None,
+) -> Solution:
+    """Read what `Solution.save` wrote, by default onto `MPI.COMM_WORLD`. Collective.
+
+    `memory_limit` and `scratch` are as for `solve`.
+    """
     from ..io.storage import solutions
 
-    result = solutions.load(path, comm=MPI.COMM_WORLD if comm is None else comm)
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with loading(comm, path, memory_limit, scratch):
+        result = solutions.load(path, comm=comm)
     return Solution(**{field.name: getattr(result, field.name) for field in fields(Result)})

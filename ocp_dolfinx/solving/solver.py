@@ -16,8 +16,9 @@ from ..optimize.optimizer import choices
 from ..optimize.protocol import Point
 from ..results.record import Iterate, Readings
 from ..runtime.errors import InputError, SolveError
+from ..runtime.limits import Folder
 from ..runtime.parallel import Array
-from .memory import check_memory
+from .memory import SWEEP, Memory
 from .monitor import Monitor
 from .open_problem import Opened, OpenProblem
 from .opening import linear_methods
@@ -69,13 +70,16 @@ class Solver:
         linear_solver: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         memory_budget: float = MEMORY_BUDGET,
+        memory_limit: float | None = None,
+        scratch: Folder = None,
         monitor: Monitor | None = None,
     ) -> None:
         check_settings(optimizer, tol, max_iterations)
         self._optimizer, self._tol, self._max_iterations = optimizer, tol, max_iterations
         self._problem, self._guess, self._monitor = problem, guess, monitor or Monitor()
-        self._methods = linear_methods(problem, linear_solver, petsc_options)
-        self._open = OpenProblem(problem, self._methods, memory_budget, self._monitor.step)
+        methods = linear_methods(problem, linear_solver, petsc_options)
+        memory = Memory(problem, methods, memory_limit, memory_budget, scratch)
+        self._open = OpenProblem(problem, methods, memory, self._monitor.step)
 
     def __enter__(self) -> Self:
         return self
@@ -103,9 +107,7 @@ class Solver:
         tol = self._tol if tol is None else tol
         max_iterations = self._max_iterations if max_iterations is None else max_iterations
         check_settings(optimizer, tol, max_iterations)
-        if not self._open.is_open:
-            check_memory(self._problem, self._methods, optimizer)
-        with closing(self._monitor), self._open.call() as opened:
+        with closing(self._monitor), self._open.call(optimizer) as opened:
             opened.read_constraints()
             figures, failure = self._minimise(
                 opened, guess, multipliers, optimizer, tol, max_iterations
@@ -123,7 +125,7 @@ class Solver:
 
     def simulate(self, control: Any) -> Simulation:
         """The state and the cost of any control."""
-        with closing(self._monitor), self._open.call() as opened:
+        with closing(self._monitor), self._open.call(SWEEP) as opened:
             cost = _cost(opened, control)
             constraints = opened.reduced.constraints
             constraints.read(Clock(self._problem.time))
@@ -132,7 +134,7 @@ class Solver:
 
     def cost(self, control: Any) -> float:
         """With any L1 term. The control need not be admissible."""
-        with closing(self._monitor), self._open.call() as opened:
+        with closing(self._monitor), self._open.call(SWEEP) as opened:
             return _cost(opened, control)
 
     def gradient(self, control: Any) -> Any:
@@ -171,11 +173,11 @@ class Solver:
             self._monitor.iteration(history[-1], lambda: series.as_stated(point.control))
 
         reduced.forget()
-        start = series.unknowns(guess, extends=True)
+        starts = [series.unknowns(guess, extends=True)]  # so that the optimiser can free it
         forces = opened.constraints.rows(multipliers)
         try:
             optimizer, (point, residual, failure) = optimise(
-                reduced, start, forces, optimizer, tol, max_iterations, observe
+                reduced, starts.pop(), forces, optimizer, tol, max_iterations, observe
             )
         except SolveError as error:
             if history or guess is not None:
@@ -231,6 +233,8 @@ def solve(
     linear_solver: str = "auto",
     petsc_options: Mapping[str, Any] | None = None,
     memory_budget: float = MEMORY_BUDGET,
+    memory_limit: float | None = None,
+    scratch: Folder = None,
     monitor: Monitor | None = None,
 ) -> Solution:
     """Find the optimal control, state and adjoint, or raise. Collective.
@@ -239,8 +243,10 @@ def solve(
     has |u - P(u - gradient / alpha)| <= tol |u|, and any constraints are met to `tol`. `guess` is a
     control to start from: anything that `Data` takes, or a list with that for each control.
     `multipliers` may be those that belong to it. `linear_solver` is "auto", "direct" or
-    "iterative", and `petsc_options` overrides that choice. `memory_budget` is the bytes a rank may
-    spend on keeping factorisations and matrices for reuse.
+    "iterative", and `petsc_options` overrides that choice. `memory_limit` is the bytes a rank may
+    use in all, by default its share of what the machine or the job has. Trajectories that do not
+    fit go to files in the folder `scratch`. `memory_budget` is the part that it may spend on
+    keeping factorisations and matrices for reuse.
     """
     with Solver(
         problem,
@@ -250,6 +256,8 @@ def solve(
         linear_solver=linear_solver,
         petsc_options=petsc_options,
         memory_budget=memory_budget,
+        memory_limit=memory_limit,
+        scratch=scratch,
         monitor=monitor,
     ) as solver:
         return solver.solve(guess=guess, multipliers=multipliers)
@@ -261,9 +269,17 @@ def simulate(
     *,
     linear_solver: str = "auto",
     petsc_options: Mapping[str, Any] | None = None,
+    memory_limit: float | None = None,
+    scratch: Folder = None,
 ) -> Simulation:
     """Solve the state equation for any control, given as `guess` is to `solve`. Collective."""
-    with Solver(problem, linear_solver=linear_solver, petsc_options=petsc_options) as solver:
+    with Solver(
+        problem,
+        linear_solver=linear_solver,
+        petsc_options=petsc_options,
+        memory_limit=memory_limit,
+        scratch=scratch,
+    ) as solver:
         return solver.simulate(control)
 
 

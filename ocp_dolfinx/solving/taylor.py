@@ -10,7 +10,10 @@ from ..model.problem import Problem
 from ..reduced.objective import ReducedProblem
 from ..results.rates import rates
 from ..runtime.errors import SolveError
+from ..runtime.limits import Folder
 from ..runtime.parallel import Array, dot, largest
+from ..runtime.scratch import empty
+from ..runtime.tiled import pieces
 from .solver import Solver
 
 _FACTORS = [10.0**power for power in sorted(range(-30, 31), key=abs)]
@@ -40,7 +43,13 @@ class TaylorTest:
 
 
 def taylor_test(
-    problem: Problem, *, control: Any = None, direction: Any = None, size: float = 0.1
+    problem: Problem,
+    *,
+    control: Any = None,
+    direction: Any = None,
+    size: float = 0.1,
+    memory_limit: float | None = None,
+    scratch: Folder = None,
 ) -> TaylorTest:
     """Expand the cost, without its L1 term, for h = `size` and three halvings of it. Collective.
 
@@ -48,9 +57,12 @@ def taylor_test(
     from [0.5, 1.5] with a fixed seed, times a scale for each component at which the cost bends.
     A random multiple of each constraint's values is added to the cost, so these are tested too.
     """
-    with Solver(problem) as solver, solver._open.call() as (_, reduced, series):
+    solver = Solver(problem, memory_limit=memory_limit, scratch=scratch)
+    with solver, solver._open.call() as (_, reduced, series):
         metric = reduced.controls.metric
-        draws = 0.5 + np.random.default_rng(metric.comm.rank).random((2, metric.size))
+        draws, random = empty((2, metric.size)), np.random.default_rng(metric.comm.rank)
+        for (piece,) in pieces(draws):
+            piece[:] = 0.5 + random.random(piece.shape)
         centre = None if control is None else series.unknowns(control)
         if direction is None or centre is None:
             draws *= metric.spread_out(_Ranging(reduced, centre, draws).scales())

@@ -165,7 +165,7 @@ def refusals(folder):
         (folder / "newer").write_bytes(content)
         h5py.File(folder / "foreign", "w").close()
         with h5py.File(folder / "newer", "r+") as file:
-            file.attrs["format"] = 3
+            file.attrs["format"] = 4
             at = file["state/values"].id.get_chunk_info(0).byte_offset + 20
         (folder / "flipped").write_bytes(content[:at] + b"garbage" + content[at + 7 :])
     names = ("absent", "text", "cut", "newer", "foreign", "flipped", "checkpoint")
@@ -193,7 +193,7 @@ def test_bad_files_are_refused_on_all_ranks(tmp_path):
         "absent": "No such file",
         "text": "not an HDF5 file",
         "cut": "truncated or damaged",
-        "newer": "has format 3",
+        "newer": "has format 4",
         "foreign": "not an ocp-dolfinx solution",
         "flipped": "truncated or damaged",
         "checkpoint": "but an ocp-dolfinx checkpoint",

@@ -11,11 +11,12 @@ from dolfinx import fem
 from ...fields.series import Series
 from ...meshes.domain import Domain
 from ...runtime.errors import InputError
+from ...runtime.limits import Folder, loading
 from ..atomic import PathLike
 from .archive import Format, reading, writing
 from .entries import Entries, read_entries, read_mesh, write_entries
 
-_FORMAT = Format("checkpoint", 2)
+_FORMAT = Format("checkpoint", 3)
 
 
 def write_checkpoint(
@@ -34,10 +35,18 @@ def read_metadata(path: PathLike) -> dict[str, Any]:
         return archive.on_root(lambda file: json.loads(file.attrs["metadata"]))
 
 
-def read_checkpoint(path: PathLike, spaces: Mapping[str, fem.FunctionSpace]) -> dict[str, Any]:
+def read_checkpoint(
+    path: PathLike,
+    spaces: Mapping[str, fem.FunctionSpace],
+    memory_limit: float | None = None,
+    scratch: Folder = None,
+) -> dict[str, Any]:
     """All entries, on the mesh of `spaces`, which names those that must be there. Collective."""
     mesh = next(iter(spaces.values())).mesh
-    with reading(mesh.comm, path, _FORMAT) as archive:
+    with (
+        loading(mesh.comm, path, memory_limit, scratch),
+        reading(mesh.comm, path, _FORMAT) as archive,
+    ):
         entries = read_entries(archive, mesh, spaces)
     if missing := [name for name in spaces if name not in entries]:
         raise InputError(f"{path} was written for another problem: it has no {missing[0]}")

@@ -6,7 +6,6 @@ version of the format, as long as a file without it can be read.
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import basix
@@ -16,7 +15,7 @@ from dolfinx import mesh as dmesh
 
 from ...fields.series import Series
 from ...meshes.domain import Domain, Region, regions_of, with_regions
-from ...runtime.digest import digest
+from ...runtime.digest import digest_of_rows
 from ...runtime.errors import InputError
 from ...runtime.parallel import Array
 from .archive import Archive, put
@@ -105,11 +104,11 @@ def read_entries(
 
     for name, (path, label, times, weights, theta, stored, facets) in outlines.items():
         space = spaces[name] if spaces and name in spaces else space_at(stored)
-        values = read_values(archive, path, space)
+        values: Any = read_values(archive, path, space)
         series = Series(space, times, values, weights, label, supports.get(path), _theta=theta)
         if facets is not None:
             rows = read_values(archive, f"{path}/facets", space_at(facets))
-            series = replace(series, _facets=(space_at(facets), rows, digest(values)))
+            series = series._with(_facets=(space_at(facets), rows, digest_of_rows(values)))
         entries[name] = series
     return entries
 

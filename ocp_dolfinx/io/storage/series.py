@@ -1,7 +1,8 @@
 """Spaces and series in an archive, written by some number of ranks and read by any other.
 
 Values are stored in the writer's numbering, with its dofs for each cell. A reader finds its cells
-by their original numbers. Values travel a few time steps at a time, to bound the memory.
+by their original numbers. Values travel a few time steps at a time, to bound the memory. Of a
+series on a part of the mesh, only the `columns` there are stored.
 """
 
 import json
@@ -13,11 +14,13 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ...fields.cell_dofs import cell_dofs, from_reference, orientations, to_reference
+from ...fields.compact_rows import CompactRows, Rows
 from ...fields.dofs import owned_size
 from ...fields.series import Series
 from ...meshes.arrays import Numbers, cell_numbers
 from ...runtime.errors import InputError
 from ...runtime.parallel import Array, anywhere
+from ...runtime.scratch import empty
 from .archive import Archive, put
 from .elements import describe, in_words
 
@@ -53,7 +56,15 @@ def write_space(archive: Archive, name: str, space: fem.FunctionSpace) -> None:
 def write_series(archive: Archive, name: str, series: Series, space_name: str) -> None:
     """Store a series whose space `write_space` has stored as `space_name`. Collective."""
     index_map, block = series.space.dofmap.index_map, series.space.dofmap.index_map_bs
-    size = index_map.size_global * block
+    size, values, owned = index_map.size_global * block, series._rows, owned_size(series.space)
+    columns = None
+    # Some ranks may have expanded theirs, and then changed them.
+    if not anywhere(archive.comm, not isinstance(values, CompactRows)):
+        assert isinstance(values, CompactRows)
+        own = values.columns[values.columns < owned]
+        parts = archive.comm.allgather(own + index_map.local_range[0] * block)
+        columns = np.concatenate(parts).astype(np.int64)
+        size, values, owned = len(columns), values.kept, len(own)
 
     def create(file: Any) -> Any:
         group = file.create_group(name)
@@ -62,6 +73,8 @@ def write_series(archive: Archive, name: str, series: Series, space_name: str) -
             group.attrs["theta"] = series._theta
         put(group, "times", np.asarray(series.times, dtype=float))
         put(group, "weights", np.asarray(series.weights, dtype=float))
+        if columns is not None:
+            put(group, "columns", columns)
         rows = np.clip(_VALUES_PER_CHUNK // size, 1, len(series))
         chunks = (rows, min(size, _VALUES_PER_BATCH))
         shape = (len(series), size)
@@ -72,11 +85,10 @@ def write_series(archive: Archive, name: str, series: Series, space_name: str) -
 
     dataset = archive.on_root(create)
     for rows in _batches(len(series), size):
-        owned = series.values[rows, : owned_size(series.space)]
-        archive.on_root(write, rows, archive.comm.gather(owned))
+        archive.on_root(write, rows, archive.comm.gather(np.asarray(values[rows][:, :owned])))
 
 
-def read_values(archive: Archive, name: str, space: fem.FunctionSpace) -> Array:
+def read_values(archive: Archive, name: str, space: fem.FunctionSpace) -> Rows:
     """`Series.values` for a space equal to the stored one. Collective."""
     comm, dofs, turned = archive.comm, cell_dofs(space), orientations(space)
     stored_dofs, stored_turned = _stored_cells(archive, name, space)
@@ -87,22 +99,37 @@ def read_values(archive: Archive, name: str, space: fem.FunctionSpace) -> Array:
     sources = np.arange(width)  # stands for a real element on a rank with no cells
     sources[dofs] = stored_dofs
     changed = np.flatnonzero(stored_turned != turned)
-    wanted = comm.gather(np.concatenate([sources, stored_dofs[changed].ravel()]))
+    kept, extra = np.arange(width), stored_dofs[changed].ravel()
+    columns = archive.share(lambda file: _stored_columns(file[name]))
+    if columns is not None:
+        # The dofs of a cell that is turned otherwise may mix.
+        mixed = changed[np.isin(stored_dofs[changed], columns).any(axis=1)]
+        kept = np.union1d(np.flatnonzero(np.isin(sources, columns)), dofs[mixed])
+        changed, extra = mixed, stored_dofs[mixed].ravel()
+    numbers = np.concatenate([sources[kept], extra])
+    if columns is not None:  # What is not stored is in a last column of zeros.
+        numbers = np.where(np.isin(numbers, columns), np.searchsorted(columns, numbers), size)
+    wanted, places = comm.gather(numbers), np.searchsorted(kept, dofs[changed])
 
     def read(file: Any, rows: slice, wanted: list[Numbers]) -> list[Array]:
         batch = file[name]["values"][rows]
-        return [batch[:, columns] for columns in wanted]
+        batch = batch if columns is None else np.pad(batch, ((0, 0), (0, 1)))
+        return [batch[:, theirs] for theirs in wanted]
 
-    values = np.empty((count, width))
+    values = empty((count, len(kept)))
     for rows in _batches(count, size):
         batch = comm.scatter(archive.on_root(read, rows, wanted))
-        values[rows] = batch[:, :width]
+        values[rows] = batch[:, : len(kept)]
         if changed.size:
-            by_cell = batch[:, width:].T.reshape(len(changed), dofs.shape[1], -1).copy()
+            by_cell = batch[:, len(kept) :].T.reshape(len(changed), dofs.shape[1], -1).copy()
             to_reference(space, by_cell, stored_turned[changed])
             from_reference(space, by_cell, turned[changed])
-            values[rows, dofs[changed]] = by_cell.transpose(2, 0, 1)
-    return values
+            values[rows, places] = by_cell.transpose(2, 0, 1)
+    return values if columns is None else CompactRows(values, kept, width)
+
+
+def _stored_columns(group: Any) -> Numbers | None:
+    return group["columns"][()] if "columns" in group else None
 
 
 def _stored_cells(archive: Archive, name: str, space: fem.FunctionSpace) -> tuple[Any, Any]:

@@ -1,7 +1,6 @@
 """A whole result in one HDF5 file, which any number of ranks can load."""
 
 import json
-from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -15,7 +14,7 @@ from ..atomic import PathLike
 from .archive import Format, reading, writing
 from .entries import Entries, listed, numbered, read_entries, write_entries
 
-_FORMAT = Format("solution", 2)
+_FORMAT = Format("solution", 3)
 
 
 def save(result: Result, path: PathLike, *, overwrite: bool = False) -> None:
@@ -93,7 +92,7 @@ def _with_steps(entries: dict[str, Any]) -> dict[str, Any]:
     for name, series in entries.items():
         if isinstance(series, Series) and len(series) == len(grid) - 1:
             theta = float((series.times[0] - grid[0]) / (grid[1] - grid[0]))
-            entries[name] = replace(series, _theta=round(theta, 6))
+            entries[name] = series._with(_theta=round(theta, 6))
     return entries
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.parallel import Array
+from ...runtime.scratch import empty
 from ..arrays import add_multiple
 from ..line_search import Trial, face_search, gradient_search
 from ..optimizer import Optimizer
@@ -84,4 +85,4 @@ class ProjectedLBFGS(Optimizer, name="lbfgs"):
 
 
 def _single(values: Array, factor: Array | float) -> np.ndarray:
-    return np.multiply(values, factor, out=np.empty(values.shape, np.float32), casting="same_kind")
+    return np.multiply(values, factor, out=empty(values.shape, np.float32), casting="same_kind")
