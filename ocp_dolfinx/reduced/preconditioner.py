@@ -9,7 +9,7 @@ In time, a control that is the same in all steps gets the inverse of its own cos
 """
 
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
@@ -193,13 +193,18 @@ class Preconditioner:
         )
         return scipy.sparse.diags_array(whole, format="csr")
 
+    @cached_property
+    def _places(self) -> list[Array]:
+        """Of each control's unknowns in the flat array."""
+        return self._metric.split(np.arange(self._metric.size))
+
     def _limits(
         self, system: StepSystem, step: int, sums: Sparse, stiffness: Array
     ) -> list[tuple[Sparse, Array]]:
         """The sums that lie within this system."""
         if not sums.shape[0]:
             return []
-        columns = _controls(system, self._metric.split(np.arange(sums.shape[1])), step)
+        columns = _controls(system, self._places, step)
         part = sums[:, columns]
         counts = np.sum(self._comm.allgather([np.diff(part.indptr), np.diff(sums.indptr)]), axis=0)
         chosen = (counts[0] == counts[1]) & (stiffness > 0)

@@ -50,13 +50,14 @@ class StepFactors:
         """Those that have changed, as far as they fit. False if one is singular. Collective."""
         wanted = dict(self._matrices.values())
         self._factors = {key: lu for key, lu in self._factors.items() if key in wanted}
-        is_regular = True
+        is_regular, entries = True, sum(lu.nnz for lu in self._factors.values())
         try:
             for key, matrix in wanted.items():
-                if _BYTES_AN_ENTRY * sum(lu.nnz for lu in self._factors.values()) > self._memory:
+                if _BYTES_AN_ENTRY * entries > self._memory:
                     break
                 if key not in self._factors:
                     self._factors[key] = factored(matrix)
+                    entries += self._factors[key].nnz
         except RuntimeError:
             is_regular = False
         return all(self._comm.allgather(is_regular))
