@@ -94,6 +94,14 @@ class LinearisedEquation:
         """1 at the dofs that have an equation, and 0 at those that are given or pinned."""
         return self._row_factors[0]
 
+    def by_state(self, step: int) -> list[Operator]:
+        """They add up to the residual's derivative by the state, until another step's is taken."""
+        return self._residual.by_state.operators(step)
+
+    def bending(self, step: int) -> list[Operator]:
+        """Likewise its second derivative, tested with the adjoint."""
+        return self._residual.second.blocks[0, 0].operators(step)
+
     def terms(self, step: int) -> Iterator[tuple[float, Array, int, Operator | None]]:
         """A step's Jacobian: a factor, one for each row, the unknown, and a matrix or None."""
         is_free, is_fixed, *controlled = self._row_factors

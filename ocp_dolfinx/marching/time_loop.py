@@ -22,7 +22,7 @@ type StepHook = Callable[[str, int, int], None]
 type Rows = tuple[tuple[float, ...], ...]
 
 
-class _Step(NamedTuple):
+class StepNumbers(NamedTuple):
     """A rate and a history for each M_k. A row of `update` has `carry` and then `gain`."""
 
     rates: tuple[float, ...]
@@ -42,20 +42,20 @@ class March:
         on_step: StepHook,
     ) -> None:
         self._clock, self.inertia, self._on_step = clock, inertia, on_step
-        distinct: dict[_Step, _Step] = {}
+        distinct: dict[StepNumbers, StepNumbers] = {}
         rules = (scheme.rule(clock.lengths, step) for step in range(clock.steps))
         steps = (_step(rule, order, len(inertia)) for rule in rules)
-        self._steps = [distinct.setdefault(step, step) for step in steps]
-        self._copies = len(self._steps[0].update) // order
+        self.steps = [distinct.setdefault(step, step) for step in steps]
+        self._copies = len(self.steps[0].update) // order
         # Whether an error in a value that no equation corrects is handed on for ever.
         self.rings = any(any(step.update[0][:-1]) for step in distinct)
 
     def rates(self, step: int) -> tuple[float, ...]:
-        return self._steps[step].rates
+        return self.steps[step].rates
 
     def node_shares(self, step: int) -> tuple[float, float]:
         """How much the state at a step's end has of that at its start, and of the stage."""
-        row = self._steps[step].update[0]
+        row = self.steps[step].update[0]
         return row[0], row[-1]
 
     def forward(
@@ -64,7 +64,7 @@ class March:
         """March from the initial state and velocity, and yield the state at each node."""
         carried = self._carried(starts)
         yield carried[0]
-        for index, step in enumerate(self._steps):
+        for index, step in enumerate(self.steps):
             pasts = (_combine(history, carried) for history in step.histories)
             terms = [
                 matrix(x) for matrix, x in zip(self.inertia, pasts, strict=True) if x is not None
@@ -77,9 +77,9 @@ class March:
         self, name: str, at_node: Callable[[int], Array | None], stage: Stage
     ) -> list[Array | None]:
         """`at_node` is the cost's derivative by a node's state. Returns those by the starts."""
-        sensitivities: list[Array | None] = [None] * len(self._steps[0].update)
-        for index in reversed(range(len(self._steps))):
-            step, length = self._steps[index], float(self._clock.lengths[index])
+        sensitivities: list[Array | None] = [None] * len(self.steps[0].update)
+        for index in reversed(range(len(self.steps))):
+            step, length = self.steps[index], float(self._clock.lengths[index])
             if (source := at_node(index + 1)) is not None:
                 sensitivities[0] = _combine([1.0, 1.0], [sensitivities[0], source])
             *carries, gain = zip(*step.update, strict=True)
@@ -98,15 +98,15 @@ class March:
         """The state at each node again, from known stages."""
         carried = self._carried(starts)
         yield carried[0]
-        for step, value in zip(self._steps, stages, strict=True):
+        for step, value in zip(self.steps, stages, strict=True):
             carried = [_combine(row, [*carried, value]) for row in step.update]
             yield carried[0]
 
     def stages_through(self, nodes: Array) -> Array:
         """The stages that lead through given values at the nodes."""
-        carried = self._carried([nodes[0]] * (len(self._steps[0].update) // self._copies))
+        carried = self._carried([nodes[0]] * (len(self.steps[0].update) // self._copies))
         stages = np.empty_like(nodes[1:])
-        for step, stage, node in zip(self._steps, stages, nodes[1:], strict=True):
+        for step, stage, node in zip(self.steps, stages, nodes[1:], strict=True):
             *carry, gain = step.update[0]
             stage[:] = _combine([1 / gain, *(-c / gain for c in carry)], [node, *carried])
             carried = [_combine(row, [*carried, stage]) for row in step.update]
@@ -125,7 +125,7 @@ class March:
             raise SolveError(f"{name} equation{where}: {error}") from None
 
 
-def _step(rule: StepRule, order: int, matrices: int) -> _Step:
+def _step(rule: StepRule, order: int, matrices: int) -> StepNumbers:
     rate, history, carry, gain = rule.rate, *(np.array(part, float) for part in rule[1:])
     rates, histories, update = [rate], [history], np.column_stack([carry, gain])
     if order == 2:  # the scheme's derivative V of y, and then the same derivative of V
@@ -136,7 +136,7 @@ def _step(rule: StepRule, order: int, matrices: int) -> _Step:
         carry = np.block([[carry, 0 * carry], [-np.outer(gain, history), carry]])
         update = np.column_stack([carry, np.r_[gain, rate * gain]])
     rows = (tuple(tuple(row.tolist()) for row in part) for part in (histories[:matrices], update))
-    return _Step(tuple(map(float, rates[:matrices])), *rows)
+    return StepNumbers(tuple(map(float, rates[:matrices])), *rows)
 
 
 def _combine(

@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
 def minimise(
     objective: Objective,
     start: Array,
-    method: type[Optimizer],
+    method: Callable[[ScaledObjective, float], Optimizer],
     *,
     tol: float,
     max_iterations: int,
@@ -44,7 +44,8 @@ def minimise(
             optimizer = None
         natural, residual, joint = stationarity(scaled, point, tol)
         if residual <= tol:
-            final, alpha = _finished(scaled, point, natural), scaled.alpha
+            is_snapped = optimizer is not None and optimizer.meets_bounds
+            final, alpha = _finished(scaled, point, None if is_snapped else natural), scaled.alpha
             if scaled.rescale(final, measure_again=iteration > 0 and not is_due):
                 optimizer = None
             if final is not point or optimizer is None or scaled.alpha != alpha:
@@ -87,9 +88,15 @@ def minimise(
     return Outcome(objective.evaluate(point.control, exact=True), residual, failure)
 
 
-def _finished(objective: ScaledObjective, point: Point, natural: Face) -> Point:
-    """The point evaluated exactly, and exactly on the bounds and zeros that it has all but met."""
-    comm, offset = objective.admissible.metric.comm, point.control - natural.point
-    if natural.free is not None and anywhere(comm, offset[~natural.free].any()):
-        return objective.evaluate(natural.moved(natural.tangent(offset)), exact=True)
+def _finished(objective: ScaledObjective, point: Point, natural: Face | None) -> Point:
+    """The point evaluated exactly, and exactly on the bounds and zeros that `natural` is on."""
+    if natural is not None and natural.free is not None:
+        is_off = ~natural.free & (point.control != natural.point)
+        if anywhere(objective.admissible.metric.comm, is_off.any()):
+            return objective.evaluate(snapped(point.control, natural), exact=True)
     return point if point.exact else objective.evaluate(point.control, exact=True)
+
+
+def snapped(control: Array, face: Face) -> Array:
+    """The nearby control on the face."""
+    return face.moved(face.tangent(control - face.point))

@@ -36,8 +36,13 @@ class Trial(NamedTuple):
         return max(2.0, self.bending / excess) if excess > 0 and np.isfinite(self.bending) else 2.0
 
 
-def _attempt(
-    objective: ScaledObjective, point: Point, control: Array, allowance: float = 0.0
+def attempt(
+    objective: ScaledObjective,
+    point: Point,
+    control: Array,
+    allowance: float = 0.0,
+    *,
+    exact: bool = False,
 ) -> Trial | None:
     """Test a control by Armijo's rule. None if it is uphill to first order."""
     admissible, metric = objective.admissible, objective.admissible.metric
@@ -50,7 +55,7 @@ def _attempt(
         slack = 1e-13 * metric.pair(np.abs(point.derivative), np.abs(control))
     if not slope < slack:
         return None
-    new = objective.evaluate(control)
+    new = objective.evaluate(control, exact=exact)
     bending = metric.pair(new.derivative, step) - smooth_slope
     change = new.cost - point.cost
     if abs(change) <= new.noise + point.noise:
@@ -71,7 +76,7 @@ def gradient_search(
     admissible, failure = objective.admissible, None
     for _ in range(_MOST_CUTS):
         try:
-            trial = _attempt(objective, point, face.point, allowance)
+            trial = attempt(objective, point, face.point, allowance)
         except SolveError as error:
             failure, curvature = error, 10 * curvature
         else:
@@ -107,7 +112,7 @@ def _shortened(objective: ScaledObjective, point: Point, control: Array) -> Tria
     """An accepted step towards a control, unless only a very short one would be."""
     for cuts in range(_MOST_CUTS_AT_A_WALL):
         try:
-            trial = _attempt(objective, point, control)
+            trial = attempt(objective, point, control)
         except SolveError:
             share = 0.25
         else:

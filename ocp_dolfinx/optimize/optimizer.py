@@ -10,6 +10,7 @@ from .protocol import Face, Objective, Point
 from .scales import ScaledObjective
 
 INTERIOR = "interior"  # has a loop of its own, in `interior/`
+MODEL = "model"
 
 
 class Optimizer(ABC):
@@ -19,9 +20,10 @@ class Optimizer(ABC):
     """
 
     _by_name: ClassVar[dict[str, type["Optimizer"]]] = {}
+    _name: ClassVar[str]
 
     def __init_subclass__(cls, name: str) -> None:
-        Optimizer._by_name[name] = cls
+        Optimizer._by_name[name], cls._name = cls, name
 
     def __init__(self, objective: ScaledObjective, tol: float) -> None:
         self.objective, self.tol = objective, tol
@@ -31,6 +33,16 @@ class Optimizer(ABC):
     def alpha(self) -> float:
         """The curvature of the control's own cost."""
         return self.objective.alpha
+
+    @property
+    def last_word(self) -> str:
+        """Its name, or that of the optimiser that it has handed over to."""
+        return self._name
+
+    @property
+    def meets_bounds(self) -> bool:
+        """Whether its last point ends a proximal step, and so is on any bound that presses it."""
+        return False
 
     @abstractmethod
     def advance(self, point: Point, natural: Face, residual: float) -> Point:
@@ -53,10 +65,14 @@ def choices() -> tuple[str, ...]:
 
 
 def choose(name: str, objective: Objective) -> str:
+    if name != "auto":
+        return name
+    return MODEL if objective.is_worth_a_model else plain_choice(objective)
+
+
+def plain_choice(objective: Objective | ScaledObjective) -> str:
     """Newton wins where a Hessian action costs no more than a gradient and needs no assembly.
 
     It also takes far fewer projections.
     """
-    if name != "auto":
-        return name
     return "newton" if objective.is_quadratic or objective.admissible.is_dear else "lbfgs"

@@ -7,7 +7,7 @@ unit of its own. Every method is collective.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 from mpi4py import MPI
 
@@ -120,6 +120,39 @@ class AdmissibleSet(Protocol):
         """As `Face.gradient`, in the whole space."""
 
 
+class Answer(NamedTuple):
+    """A proximal step's loads, its squared length, and its end."""
+
+    loads: Array
+    squared: float
+    control: Array
+
+
+class Model(Protocol):
+    """The Hessian, less the control's own cost, as B^T H B with a small H.
+
+    B takes a step to loads, and H takes those to forces. Both are arrays of `shape`, which are the
+    same on all ranks.
+    """
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def learn(self) -> None:
+        """Grow by what the latest `evaluate` has shown. Raises SolveError if there is no model."""
+
+    def bend(self, loads: Array) -> Array:
+        """H, which is symmetric and positive semi-definite."""
+
+    def pair(self, forces: Array, loads: Array) -> float: ...
+
+    def answer(self, point: Point, forces: Array, curvature: float, end: Array | None) -> Answer:
+        """`AdmissibleSet.step` for the point's derivative plus B^T forces. It may reuse `end`."""
+
+    def compliance(self, forces: Array) -> Array:
+        """Roughly how the loads fall with the forces, on the last answer's face at curvature 1."""
+
+
 class Objective(Protocol):
     @property
     def admissible(self) -> AdmissibleSet: ...
@@ -132,11 +165,18 @@ class Objective(Protocol):
     def is_control_linear(self) -> bool:
         """Whether an unknown with no pull on the cost is known to have no effect on it."""
 
+    @property
+    def is_worth_a_model(self) -> bool:
+        """Whether there can be a `model`, and a gradient costs enough for one to pay."""
+
     def evaluate(self, control: Array, *, exact: bool = False) -> Point:
         """Raises SolveError where there is no cost. Unless `exact`, it may approximate."""
 
     def hessian_at(self, point: Point) -> HessianAction:
         """Valid until the next `evaluate`."""
+
+    def model(self, admissible: Any) -> Model | None:
+        """A new model for this weighting of `admissible`; None if there can be none."""
 
     def weights(self, point: Point) -> Array:
         """Each component's alpha in a cost alpha / 2 |u|^2, or 0, at the latest point."""

@@ -6,7 +6,7 @@ In the inner product that is weighted so, no unit of any component changes an it
 import numpy as np
 
 from ..runtime.parallel import Array, total
-from .protocol import HessianAction, Objective, Point
+from .protocol import HessianAction, Model, Objective, Point
 
 _DRIFT = 4.0  # components whose scales have moved apart by more than this are weighted anew
 _FAR = 1e100
@@ -22,6 +22,7 @@ class ScaledObjective:
     def __init__(self, objective: Objective) -> None:
         self._objective, self._metric = objective, objective.admissible.metric
         self.admissible, self.alpha, self.always_exact = objective.admissible, 1.0, False
+        self.is_quadratic = objective.is_quadratic
         self.steepness = np.inf  # the norm of the projected gradient at the latest iterate
         self._weights: Array | None = None
         self._measured = np.zeros(self._metric.component_count)
@@ -32,6 +33,9 @@ class ScaledObjective:
 
     def hessian_at(self, point: Point) -> HessianAction:
         return self._objective.hessian_at(point)
+
+    def model(self) -> Model | None:
+        return self._objective.model(self.admissible)
 
     def rescale(self, point: Point, *, measure_again: bool = False) -> bool:
         """Follow the latest point, and say whether the inner product has changed."""

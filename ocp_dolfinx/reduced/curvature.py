@@ -39,6 +39,11 @@ class Curvature:
             return self._unknowns.sobolev.weights * (not self.varies)
         return self._mean_weights(state, inside) if self.varies else self._least
 
+    @property
+    def is_fixed_weight(self) -> bool:
+        """Whether each component has an own cost, with a weight that never changes."""
+        return not self.varies and bool(self._least.all())
+
     def _ones(self, component: int) -> Array:
         return self._unknowns.expand(1.0 * (self._unknowns.components.labels == component))
 

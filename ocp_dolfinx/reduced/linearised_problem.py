@@ -8,6 +8,7 @@ import numpy as np
 
 from ..algebra.gathered import Sparse
 from ..assembly.step_matrices import MatrixStore
+from ..controls.product import ProductSet
 from ..controls.vector import ControlVector
 from ..marching.linearised import LinearisedEquation
 from ..marching.state_equation import StateEquation
@@ -18,6 +19,7 @@ from .constraint import LinearisedConstraint
 from .constraints import Constraints
 from .observation import Block, Observation, Spring
 from .preconditioner import Preconditioner
+from .small_model.model import SmallModel, blocks_of
 
 
 class LinearisedProblem:
@@ -85,6 +87,15 @@ class LinearisedProblem:
         return (
             found if found.update(pieces, own, stiffness.diagonal, sums, stiffness.sums) else None
         )
+
+    def model(self, admissible: ProductSet, varies: bool) -> SmallModel | None:
+        """None if the cost couples two of its unknowns."""
+        ends = [(0, False), (self._equation.clock.steps - 1, True)]
+        if any(b.row != b.column for at in ends for b in blocks_of(self._terms, *at)):
+            return None
+        self._linear.forget()
+        parts = self._equation, self._linear, self._terms, self._controls
+        return SmallModel(*parts, admissible, varies)
 
     def forget(self) -> None:
         self.__dict__.pop("_preconditioner", None)

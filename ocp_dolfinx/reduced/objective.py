@@ -20,6 +20,8 @@ from .curvature import Curvature
 from .linearised_problem import LinearisedProblem
 from .observation import Observation
 from .preconditioner import update_cost
+from .small_model.coverage import is_covered, is_worthwhile
+from .small_model.model import SmallModel
 
 # While the optimiser runs, an iterative solve may leave this share of the change since the last
 # sweep as its error. The error so shrinks with the optimiser's steps, and the last sweep is exact.
@@ -63,6 +65,12 @@ class ReducedProblem:
     def is_control_linear(self) -> bool:
         is_linear = all(form.is_linear_in_controls for form in self.equation.forms)
         return is_linear and not any(curvature.varies for curvature in self._curvatures)
+
+    @property
+    def is_worth_a_model(self) -> bool:
+        return is_worthwhile(self.equation) and is_covered(
+            self.equation, self.controls, self._curvatures
+        )
 
     @property
     def rows(self) -> Rows:
@@ -172,6 +180,11 @@ class ReducedProblem:
     ) -> Callable[[Array], Array] | None:
         self.return_to(point)
         return self._linearised.preconditioner(stiffness, sums)
+
+    def model(self, admissible: ProductSet) -> SmallModel | None:
+        if not is_covered(self.equation, self.controls, self._curvatures):
+            return None
+        return self._linearised.model(admissible, not self.is_quadratic)
 
     def return_to(self, point: Point) -> None:
         """Make the latest sweeps those of this point."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
+from ..algebra.gathered import Sparse
 from ..algebra.operator import Operator
 from ..assembly.step_matrices import MatrixStore
 from ..marching.sweeps import Slopes, Trajectory
@@ -24,15 +25,28 @@ class Spring(NamedTuple):
     stiffness: Array
 
 
+class Gauge(NamedTuple):
+    """The sum of weights / 2 times the squares of what `matrix` reads of the state, by time.
+
+    The times are the stages, unless `shares` takes values at the steps' ends to them.
+    """
+
+    matrix: Operator
+    weights: Array
+    shares: Sparse | None
+
+
 class Bending(NamedTuple):
     """Second derivatives. `bent` takes a change of the trajectory to that of the slopes.
 
     `pieces` gives them as matrices at a step's stage, or with True at its end. It may leave out
-    what couples two times. At a stage, a `Block` is per unit of time.
+    what couples two times. At a stage, a `Block` is per unit of time. A `gauge` is all that
+    the springs among them stand for, with nothing left out.
     """
 
     bent: Callable[[Trajectory], Slopes]
     pieces: Callable[[int, bool], Iterable[Block | Spring]]
+    gauge: Callable[[], Gauge] | None = None
 
 
 class Observation(Protocol):

@@ -16,7 +16,7 @@ from ..model.sensors import Sensors
 from ..runtime.digest import digest
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, together, total
-from .observation import Bending, Spring
+from .observation import Bending, Gauge, Spring
 
 
 class SensorMisfit:
@@ -61,7 +61,15 @@ class SensorMisfit:
                 shares = self._shares[:, [self.nodes.index(step + 1)]]
                 yield Spring([[self._probe.matrix]], (shares.T @ self._weights)[0])
 
-        return Bending(lambda change: self._spread(self._weights * self._readings(change)), pieces)
+        def gauge() -> Gauge:
+            nodes = scipy.sparse.eye_array(self._clock.steps + 1, format="csr")[self.nodes, 1:]
+            shares = None if self._shares is None else self._shares @ nodes
+            return Gauge(self._probe.matrix, self._weights, shares)
+
+        def bent(change: Trajectory) -> Slopes:
+            return self._spread(self._weights * self._readings(change))
+
+        return Bending(bent, pieces, gauge)
 
     def compared(self, state: Trajectory) -> tuple[Array, Array, Array]:
         """Times, and the measured and computed values by time, point and component. Collective."""

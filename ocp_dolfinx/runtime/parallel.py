@@ -44,6 +44,11 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
 
 
+def agreed[T](comm: MPI.Comm, value: T) -> T:
+    """Rank 0's value of what all have computed alike: unlike processors may round differently."""
+    return value if comm.size == 1 else comm.bcast(value)
+
+
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on all ranks if the block raises on any. The block must not communicate."""

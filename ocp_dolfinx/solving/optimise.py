@@ -7,8 +7,9 @@ import numpy as np
 from ..optimize.interior.iteration import minimise_constrained
 from ..optimize.interior.protocol import InfeasibleError
 from ..optimize.iteration import Outcome, minimise
-from ..optimize.optimizer import INTERIOR, choose, optimizers
+from ..optimize.optimizer import INTERIOR, Optimizer, choose, optimizers
 from ..optimize.protocol import Point
+from ..optimize.scales import ScaledObjective
 from ..reduced.objective import ReducedProblem
 from ..runtime.errors import InputError, SolveError
 from ..runtime.parallel import Array, largest
@@ -55,29 +56,40 @@ def optimise(
         pairs = reduced.pairs - first
         is_due = pairs >= max(_LEAST_PAIRS, budget / 25) and count < max_iterations
         if is_due and tol < residual and pairs * np.log(tol) < budget * np.log(residual):
-            if has_room(reduced.constraints.comm, INTERIOR, reduced.state.stages.size, start.size):
+            if has_room(
+                reduced.constraints.comm, INTERIOR, reduced.state.stages.size, point.control.size
+            ):
                 raise _TooSlowError(point.control)
             budget = np.inf
         counted(point, residual)
 
-    method = optimizers()[name]
-    try:
-        return name, minimise(
-            reduced, start, method, tol=tol, max_iterations=max_iterations, observe=watched
+    def run(limit: int, observe: Callable[[Point, float], None]) -> tuple[str, Outcome]:
+        latest: Optimizer | None = None
+
+        def method(objective: ScaledObjective, tol: float) -> Optimizer:
+            nonlocal latest
+            return (latest := optimizers()[name](objective, tol))
+
+        outcome = minimise(
+            reduced, starts.pop(), method, tol=tol, max_iterations=limit, observe=observe
         )
-    except _TooSlowError as slow:
-        start = slow.control
+        return name if latest is None else latest.last_word, outcome
+
+    starts = [start]  # so that `minimise` holds the only reference, and can let it go
+    del start
     try:
-        outcome = _interior(reduced, start, multipliers, tol, max_iterations - count, counted)
+        return run(max_iterations, watched)
+    except _TooSlowError as slow:
+        starts.append(slow.control)
+    try:
+        outcome = _interior(reduced, starts[0], multipliers, tol, max_iterations - count, counted)
     except SolveError:
         pass
     else:
         if outcome.residual < max(tol, 0.01) or count > max_iterations:
             return INTERIOR, outcome
     # Where the interior-point method gets nowhere, the cost is too rough for its models.
-    return name, minimise(
-        reduced, start, method, tol=tol, max_iterations=max_iterations - count, observe=counted
-    )
+    return run(max_iterations - count, counted)
 
 
 def _interior(

@@ -136,6 +136,7 @@ def cavity(s):
 CASES = {
     "reaction": (reaction, {}),
     "reaction by Newton": (reaction, {"optimizer": "newton"}),
+    "reaction by a model": (reaction, {"optimizer": "model"}),
     "reaction by multigrid": (reaction, {"linear_solver": "iterative"}),
     "Joule heating": (joule_heating, {}),
     "cavity": (cavity, {}),

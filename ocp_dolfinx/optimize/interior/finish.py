@@ -11,7 +11,7 @@ import numpy as np
 
 from ...runtime.errors import SolveError
 from ...runtime.parallel import Array, anywhere
-from ..iteration import Outcome
+from ..iteration import Outcome, snapped
 from ..protocol import Face, Point
 from ..stopping import stationarity
 from .path import Path
@@ -40,8 +40,8 @@ def finish(path: Path, latest: Outcome) -> Outcome:
             if best.residual > NEAR:
                 break
     if latest.residual <= path.tol < best.residual:  # a degenerate solution may defy correction
-        snapped = _judged(path, _snapped(path, path.point))
-        return snapped if snapped.residual <= path.tol else latest
+        moved = _judged(path, _snapped(path, path.point))
+        return moved if moved.residual <= path.tol else latest
     return best
 
 
@@ -90,7 +90,7 @@ def _corrected(path: Path, point: Point) -> Point:
 def _snapped(path: Path, point: Point) -> Point:
     """Without a correction, which serves where the Hessian is no steeper than alpha says."""
     face = path.scaled.admissible.step(point.control, point.derivative, path.scaled.alpha)
-    control = face.moved(face.tangent(point.control - face.point))
+    control = snapped(point.control, face)
     is_active = path.constraints.is_near(point.values, point.multipliers, path.tol)
     return path.objective.evaluate(control, exact=True, multipliers=point.multipliers * is_active)
 
