@@ -1,51 +1,74 @@
 """Time the candidate linear solvers on M / dt + K, to place the crossovers between them.
 
-Usage: [mpirun -n RANKS] python linear_solvers.py
+Usage: [mpirun -n RANKS] python linear_solvers.py [MESH ...], where a mesh is written as 512^2.
+Times are the slowest rank's. The memory is the most that a rank gains by keeping the solver.
 """
 
+import ctypes
+import statistics
+import sys
 import time
 
 from mpi4py import MPI
 
+import psutil
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
+from ocp_dolfinx.algebra.multifrontal.solver import Multifrontal
+from ocp_dolfinx.algebra.petsc_solver import PetscSolver
+from ocp_dolfinx.algebra.solver_choice import MULTIFRONTAL, Methods
+
 WORLD = MPI.COMM_WORLD
+MESHES = ["64^2", "160^2", "384^2", "512^2", "16^3", "24^3", "32^3", "48^3"]
 SERIAL = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 REDUNDANT = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in SERIAL.items()}
 METHODS = {
     "PETSc Cholesky": SERIAL if WORLD.size == 1 else REDUNDANT,
+    "multifrontal": MULTIFRONTAL,
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
     "CG + GAMG": {"ksp_type": "cg", "ksp_rtol": 1e-4, "pc_type": "gamg"},
 }
 
 
-def measure(matrix, options):
-    """The seconds to set up, and for one solve."""
-    solver = PETSc.KSP().create(WORLD)
-    solver.setOperators(matrix)
-    options = {"ksp_type": "preonly"} | options
-    for name, value in options.items():
-        PETSc.Options()[name] = value
-    solver.setFromOptions()
-    solution, rhs = matrix.createVecs()
-    rhs.setRandom()
+def seconds(action):
+    WORLD.Barrier()
     start = time.perf_counter()
-    solver.solve(rhs, solution)
-    ready = time.perf_counter()
-    for _ in range(10):
-        solver.solve(rhs, solution)
-    each = (time.perf_counter() - ready) / 10
-    for name in options:
-        del PETSc.Options()[name]
-    solver.destroy()
-    return ready - start - each, each
+    action()
+    return max(WORLD.allgather(time.perf_counter() - start))
 
 
-for dim, n in ((2, 64), (2, 512), (3, 16), (3, 24), (3, 32), (3, 48)):
+def resident():
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+    return psutil.Process().memory_info().rss
+
+
+def measure(matrix, space, options):
+    rhs, before = matrix.getDiagonal().array.copy(), resident()
+    if options is MULTIFRONTAL:
+        solver = Multifrontal(matrix, Methods(space))
+        setup = seconds(lambda: solver.factor(True))
+    else:
+        solver = PetscSolver(matrix, Methods(space))
+        setup = seconds(lambda: solver.set_up({"ksp_type": "preonly"} | options))
+    each = statistics.median(seconds(lambda: solver.solve(rhs, False)) for _ in range(11))
+    kept = max(WORLD.allgather(resident() - before))
+    report = f"set-up {setup:.2f} s, solve {each * 1e3:.2f} ms, {kept / 1e6:.0f} MB"
+    if options is not MULTIFRONTAL:
+        solver.destroy()
+    elif WORLD.size > 1:
+        # Each of these vectors comes up the tree of ranks, and goes down again.
+        sizes = WORLD.allreduce([len(merge.theirs) for merge in solver._analysis.interface._merges])
+        report += f", {2 * len(sizes)} messages of up to {max(sizes)} numbers"
+    return report
+
+
+for label in sys.argv[1:] or MESHES:
+    n, dim = map(int, label.split("^"))
     mesh = (dmesh.create_unit_square if dim == 2 else dmesh.create_unit_cube)(WORLD, *[n] * dim)
     space = fem.functionspace(mesh, ("Lagrange", 1))
     w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -53,6 +76,5 @@ for dim, n in ((2, 64), (2, 512), (3, 16), (3, 24), (3, 32), (3, 48)):
     matrix = fem_petsc.assemble_matrix(form)
     matrix.assemble()
     for name, options in METHODS.items():
-        if name != "PETSc Cholesky" or dim == 2 or n <= 32:
-            setup, each = measure(matrix, options)
-            PETSc.Sys.Print(f"{n}^{dim}, {name}: set-up {setup:.2f} s, solve {each * 1e3:.2f} ms")
+        if name != "PETSc Cholesky" or dim == 2 or n <= 24:
+            PETSc.Sys.Print(f"{label}, {name}: {measure(matrix, space, options)}")

@@ -18,8 +18,8 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ..runtime.parallel import Array, Indices, anywhere, total
-from .operator import Operator
-from .saddle import Saddle, rows_of
+from .operator import Operator, rows_of
+from .saddle import Saddle
 
 # W's diagonal over that of B diag(A)⁻¹ G. Counts hardly change between 1 and 2.5.
 _SCHUR_DIAGONAL = 1.5

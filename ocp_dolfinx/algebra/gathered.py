@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..runtime.parallel import Indices
-from .operator import Operator
+from .operator import Operator, rows_of
 
 type Sparse = scipy.sparse.csr_array
 
@@ -24,9 +24,7 @@ _WITHOUT_PIVOTING = {
 
 def gathered(operator: Operator, comm: MPI.Comm) -> Sparse:
     """On all ranks. Collective."""
-    starts, columns, entries = operator.matrix.getValuesCSR()
-    shape = (len(starts) - 1, operator.matrix.getSize()[1])
-    rows = scipy.sparse.csr_array((entries, columns, starts), shape)
+    rows = rows_of(operator.matrix)
     return rows if comm.size == 1 else scipy.sparse.vstack(comm.allgather(rows), format="csr")
 
 

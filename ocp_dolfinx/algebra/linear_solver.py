@@ -7,10 +7,11 @@ from ..runtime.errors import InputError, SolveError
 from ..runtime.parallel import Array, Indices, anywhere, largest, length
 from .floating import Floating, find_floating
 from .flow_blocks import Flow, read_flow
+from .multifrontal.solver import Multifrontal
 from .operator import Operator
 from .petsc_solver import PetscSolver, SetUpError
 from .scaling import equilibrate
-from .solver_choice import Methods, Options
+from .solver_choice import MULTIFRONTAL, Methods, Options
 
 TIGHT = 1e-11
 _ROUNDING = 1e-14
@@ -30,6 +31,7 @@ class LinearSolver:
         self.floating: list[Floating] = []
         self._methods, self._comm, self._components = methods, methods.comm, methods.components
         self._petsc = PetscSolver(matrix, methods)
+        self._fronts: Multifrontal | None = None
         self._untried: list[Options] = []
         self._transpose: LinearSolver | None = None
         self._transposes_itself: bool | None = None
@@ -66,7 +68,9 @@ class LinearSolver:
         scale = np.where(diagonal == 0, 1.0, np.abs(diagonal)) + np.abs(image)
         self._symmetric = not anywhere(self._comm, (asymmetry > 1e-11 * scale).any())
         self._untried = self._methods.candidates(
-            symmetric=self._symmetric, positive_diagonal=largest(self._comm, -diagonal) < 0
+            symmetric=self._symmetric,
+            positive_diagonal=largest(self._comm, -diagonal) < 0,
+            cellwise=self._methods.is_cellwise(matrix),
         )
         self._drop_transpose()
         self._next_method("")
@@ -111,6 +115,7 @@ class LinearSolver:
 
     def destroy(self) -> None:
         self._drop_transpose()
+        self._fronts = None
         self._petsc.destroy()
         self.operator.destroy()
 
@@ -131,6 +136,8 @@ class LinearSolver:
                 self._next_method(str(failure))
 
     def _attempt(self, rhs: Array, transpose: bool, guess: Array | None, rtol: float) -> Array:
+        if self._fronts is not None:
+            return self._fronts.solve(rhs, transpose)
         if not self.is_direct:
             return self._iterate(rhs, guess, rtol)
         solution, failure = self._petsc.solve(rhs, transpose)
@@ -177,17 +184,26 @@ class LinearSolver:
         while self._untried:
             options = self._untried.pop(0)
             try:
-                self._petsc.set_up(options)
+                self._set_up(options)
             except SetUpError as error:
                 failure = str(error)
                 if self._methods.overrides:
                     raise InputError(f"PETSc cannot use the options {options}: {failure}") from None
                 continue
-            self.is_direct, self._transposes_itself = self._petsc.is_direct, None
             failure = self._flaw(False)
             if not failure:
                 return
         raise SolveError(f"the linear solve ({self._petsc}) failed: {failure}")
+
+    def _set_up(self, options: Options) -> None:
+        if options == MULTIFRONTAL:
+            self._fronts = self._fronts or Multifrontal(self.operator.matrix, self._methods)
+            self._fronts.factor(self._symmetric)
+        else:
+            self._fronts = None
+            self._petsc.set_up(options)
+        self.is_direct = options == MULTIFRONTAL or self._petsc.is_direct
+        self._transposes_itself = None
 
     def _flaw(self, transpose: bool) -> str:
         """Why a known solution is not recovered. No method recovers its part in a null space."""

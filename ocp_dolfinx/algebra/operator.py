@@ -13,6 +13,12 @@ from ..runtime.parallel import Array, anywhere
 _USES_TO_LOOK = 30  # looking for structure takes about as long as this many products
 
 
+def rows_of(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """This rank's rows, with global columns."""
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape)
+
+
 class Operator:
     """A PETSc matrix that multiplies arrays. Each product is a new array."""
 

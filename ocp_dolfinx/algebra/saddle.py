@@ -16,6 +16,7 @@ from ..fields.components import leaves_of
 from ..fields.dofs import local_size, owned_size
 from ..forms.jit import compile_form
 from ..runtime.parallel import Array, Indices
+from .operator import rows_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +107,6 @@ def find_saddle(space: fem.FunctionSpace) -> Saddle | None:
         if is_flux or is_velocity:
             return Saddle(space.sub(index), space.sub(1 - index))
     return None
-
-
-def rows_of(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
-    """This rank's rows, with global columns."""
-    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape)
 
 
 def _dofs_in(part: fem.FunctionSpace, alone: fem.FunctionSpace) -> Indices:

@@ -8,12 +8,11 @@ Reid). The scaled matrix is then the same whatever units the components were in.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from ..fields.components import Components
 from ..runtime.parallel import Array
-from .operator import Operator
+from .operator import Operator, rows_of
 
 _DIAGONAL_WEIGHT = 30.0
 
@@ -51,15 +50,9 @@ def _block_sizes(operator: Operator, components: Components) -> Array:
     matrix = operator.matrix
     if components.count == 1:
         return np.array([[matrix.norm(PETSc.NormType.INFINITY)]])
+    absolute = Operator.from_rows(abs(rows_of(matrix)), len(components.labels), components.comm)
     members = (1.0 * (components.labels == k) for k in range(components.count))
-    offsets, columns, entries = matrix.getValuesCSR()
-    csr = (np.abs(entries), columns, offsets)
-    if components.comm.size == 1:  # a PETSc matrix takes several times as long to make
-        rows = scipy.sparse.csr_array(csr, matrix.getSize())
-        sums = [components.sums(rows @ own) for own in members]
-    else:
-        absolute = Operator(PETSc.Mat().createAIJ(matrix.sizes, csr=csr[::-1], comm=matrix.comm))
-        sums = [components.sums(absolute(own)) for own in members]
-        absolute.destroy()
+    sums = [components.sums(absolute(own)) for own in members]
+    absolute.destroy()
     sizes = np.maximum(components.sums(np.ones(len(components.labels))), 1)
     return np.transpose(sums) / np.sqrt(np.outer(sizes, sizes))

@@ -1,10 +1,11 @@
 """Which linear solver suits a matrix. The crossovers are measured in docs/performance.md."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -22,9 +23,16 @@ type Options = dict[str, Any]
 
 # The most unknowns for which a sparse direct solver wins, by dimension.
 _DIRECT_LIMIT = {1: math.inf, 2: 2_000_000, 3: 20_000}
-# Up to here, every rank factors the whole matrix: PETSc's serial back-substitution is several
-# times as fast as a distributed one.
-_REDUNDANT_LIMIT = {1: math.inf, 2: 600_000, 3: 3_000}
+# In 3D it wins further if many steps share it: so many unknowns for each step, up to a limit.
+_DIRECT_PER_STEP, _SHARED_LIMIT = 3_000, 70_000
+# The most unknowns for which PETSc's own factorisation beats the multifrontal one: on one rank, and
+# on several, each of which then factors the whole matrix.
+_SERIAL_LIMIT = {1: math.inf, 2: 200_000, 3: 3_000}
+_REDUNDANT_LIMIT = {1: 600_000, 2: 25_000, 3: 3_000}
+# Not PETSc's, but that of `multifrontal/`.
+MULTIFRONTAL: Options = {"ksp_type": "preonly", "pc_type": "multifrontal"}
+# Dense blocks on the diagonal have no fill, so ILU(0) on each rank is exact.
+_CELLWISE = {"ksp_type": "preonly", "pc_type": "bjacobi"}
 _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.0}
 
 
@@ -120,6 +128,11 @@ class Methods:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: owned_size(self.space)].copy()
 
+    @cached_property
+    def analyses(self) -> WeakValueDictionary[Hashable, Any]:
+        """What the live multifrontal solvers know of each pattern, so that they share it."""
+        return WeakValueDictionary()
+
     @property
     def unknowns(self) -> int:
         return int(self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs)
@@ -128,13 +141,44 @@ class Methods:
     def _dimension(self) -> int:
         return int(self.space.mesh.topology.dim)
 
+    @cached_property
+    def _rows(self) -> int:
+        """Collective if only some dofs are kept."""
+        return self.unknowns if self.kept is None else self.comm.allreduce(len(self.kept))
+
+    @property
+    def _is_small(self) -> bool:
+        limits = _SERIAL_LIMIT if self.comm.size == 1 else _REDUNDANT_LIMIT
+        return self._rows <= limits[self._dimension]
+
     @property
     def prefers_direct(self) -> bool:
         if self.preference == "auto":
             return self.unknowns <= _DIRECT_LIMIT[self._dimension]
         return self.preference == "direct"
 
-    def candidates(self, *, symmetric: bool, positive_diagonal: bool) -> list[Options]:
+    def shared_by(self, steps: int, memory: float) -> "Methods":
+        """For one matrix that serves so many steps of every sweep, and may take so many bytes."""
+        is_open = self.preference == "auto" and not (self.overrides or self.prefers_direct)
+        if not is_open or self.saddle is not None:
+            return self
+        pays = self.unknowns <= min(_DIRECT_PER_STEP * steps, _SHARED_LIMIT)
+        return self._factoring if pays and self._factoring.solver_bytes() <= memory else self
+
+    @cached_property
+    def _factoring(self) -> "Methods":
+        return replace(self, preference="direct")
+
+    def is_cellwise(self, matrix: PETSc.Mat) -> bool:
+        """Whether no entry can join two cells, as in a discontinuous mass matrix. Collective."""
+        element = self.space.ufl_element()
+        if element.is_mixed or not element.discontinuous:
+            return False
+        return matrix.getInfo()["nz_used"] <= self._rows * self.space.element.space_dimension
+
+    def candidates(
+        self, *, symmetric: bool, positive_diagonal: bool, cellwise: bool = False
+    ) -> list[Options]:
         krylov = "cg" if symmetric and positive_diagonal else "gmres"
         if "pc_type" in self.overrides:
             factors = self.overrides["pc_type"] in ("lu", "cholesky")
@@ -147,32 +191,33 @@ class Methods:
                 found.insert(0, {"ksp_type": krylov, **_MULTIGRID})
             elif self.saddle is not None:
                 found.insert(0, _FLOW)
+        if cellwise and positive_diagonal and not self.overrides:
+            found.insert(0, _CELLWISE)
         # A failure under the user's options is reported, not worked around.
         return [{**found[0], **self.overrides}] if self.overrides else found
 
     def solver_bytes(self) -> float:
         """Roughly what one set-up solver holds on each rank."""
-        unknowns, ranks = self.unknowns, self.space.mesh.comm.size
-        per_row = {1: 1.5, 2: 2.4, 3: 3.8}[self._dimension] * self.space.element.space_dimension
+        unknowns, ranks, dimension = self.unknowns, self.comm.size, self._dimension
+        per_row = {1: 1.5, 2: 2.4, 3: 3.8}[dimension] * self.space.element.space_dimension
         copies = 6.0
         if self.prefers_direct:
-            copies = (
-                1 + {1: 2, 2: math.log2(unknowns + 1) / 2, 3: unknowns ** (1 / 3)}[self._dimension]
-            )
-            ranks = 1 if unknowns <= _REDUNDANT_LIMIT[self._dimension] else ranks
+            copies = 1 + {1: 2, 2: math.log2(unknowns + 1) / 2, 3: unknowns ** (1 / 3)}[dimension]
+            ranks = 1 if self._is_small else ranks
         return 12 * per_row * copies * unknowns / ranks + 20_000
 
     def _direct(self, symmetric: bool, positive_diagonal: bool) -> list[Options]:
         kind = "cholesky" if symmetric else "lu"
-        ranks = self.space.mesh.comm.size
         serial: Options = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
-        whole = {"pc_type": "redundant"} | _under("redundant", serial)
+        is_flat_and_alone = self.comm.size == 1 and self._dimension < 3
+        if self.comm.size > 1:
+            serial = {"pc_type": "redundant"} | _under("redundant", serial)
         found = []
-        # PETSc's own factorisations do not pivot, and are slow at the dense fronts of 3D.
-        if positive_diagonal and self.unknowns <= _REDUNDANT_LIMIT[self._dimension]:
-            found.append(serial if ranks == 1 else whole)
-        elif positive_diagonal and ranks == 1 and self._dimension < 3:
+        # Neither PETSc's own factorisation nor ours pivots, and ours takes no options.
+        if positive_diagonal and (self._is_small or (self.overrides and is_flat_and_alone)):
             found.append(serial)
+        elif positive_diagonal and not self.overrides:
+            found.append(MULTIFRONTAL)
         if PETSc.Sys.hasExternalPackage("mumps"):
             mumps = {"pc_factor_mat_solver_type": "mumps"}
             found += [
@@ -182,5 +227,5 @@ class Methods:
         elif PETSc.Sys.hasExternalPackage("superlu_dist"):
             found.append({"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"})
         else:
-            found.append(serial if ranks == 1 else whole)
+            found.append(serial)
         return [{"ksp_type": "preonly", **options} for options in found]

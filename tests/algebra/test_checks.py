@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx.algebra.linear_solver import TIGHT
-from ocp_dolfinx.algebra.petsc_solver import PetscSolver
+from ocp_dolfinx.algebra.multifrontal.solver import Multifrontal
+from ocp_dolfinx.algebra.petsc_solver import PetscSolver, SetUpError
 from tests.algebra.test_solvers import counting
 from tests.support.cases import diffusion, setting, square
 from tests.support.launch import on_ranks
@@ -80,6 +81,10 @@ def test_a_high_contrast_is_not_singular(solver):
     check_contrast(solver)
 
 
+def give_way(*_):
+    raise SetUpError
+
+
 def check_superlu(is_automatic):
     problem = slab(wind=8)
     expected = ocp.solve(problem, tol=1e-9)
@@ -94,6 +99,7 @@ def check_superlu(is_automatic):
             # In 3D and beyond the limit, PETSc's own factorisation is not offered.
             patch.setattr("ocp_dolfinx.algebra.solver_choice.Methods._dimension", 3)
             patch.setattr("ocp_dolfinx.algebra.solver_choice.Methods.unknowns", 10_000)
+            patch.setattr(Multifrontal, "factor", give_way)
         used = counting(patch, PetscSolver, "set_up")
         found = ocp.solve(problem, tol=1e-9, **options)
     assert {options.get("pc_factor_mat_solver_type") for (options,) in used} == {"superlu_dist"}

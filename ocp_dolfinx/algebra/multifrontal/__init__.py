@@ -1,0 +1,1 @@
+"""A direct solver whose work and memory are divided among the ranks."""
