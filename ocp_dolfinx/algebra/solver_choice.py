@@ -209,12 +209,15 @@ class Methods:
     def _direct(self, symmetric: bool, positive_diagonal: bool) -> list[Options]:
         kind = "cholesky" if symmetric else "lu"
         serial: Options = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
-        is_flat_and_alone = self.comm.size == 1 and self._dimension < 3
+        # Ours takes no options, so the user's are for PETSc's or for MUMPS.
+        is_meant = self._dimension < 3 and any(
+            self.comm.size == 1 or name.startswith("redundant_") for name in self.overrides
+        )
         if self.comm.size > 1:
             serial = {"pc_type": "redundant"} | _under("redundant", serial)
         found = []
-        # Neither PETSc's own factorisation nor ours pivots, and ours takes no options.
-        if positive_diagonal and (self._is_small or (self.overrides and is_flat_and_alone)):
+        # Neither PETSc's own factorisation nor ours pivots across the whole matrix.
+        if positive_diagonal and (self._is_small or is_meant):
             found.append(serial)
         elif positive_diagonal and not self.overrides:
             found.append(MULTIFRONTAL)

@@ -15,6 +15,8 @@ from ...runtime.parallel import Array, Indices
 from .dissection import separator
 from .elimination import Factors, eliminate
 
+_TAG = 7311  # no other message on the mesh's communicator has it
+
 
 class _Merge(NamedTuple):
     """A front with `own` unknowns first, and the places in it of both complements' unknowns."""
@@ -70,17 +72,17 @@ class Interface:
         return np.concatenate([np.delete(entries, np.concatenate(self._leaving)), *arrived])
 
     def factor(self, complement: Array, is_symmetric: bool) -> list[Factors[Array]]:
-        """Eliminate all ranks' shared unknowns, from each rank's complement on its own."""
+        """Eliminate all ranks' shared unknowns, from each rank's matrix for those it touches."""
         found = []
         for merge in self._merges:
             front, theirs = np.zeros((merge.size,) * 2), np.empty(2 * merge.theirs.shape)
-            self._comm.Recv(theirs, merge.partner)
+            self._comm.Recv(theirs, merge.partner, _TAG)
             front[np.ix_(merge.ours, merge.ours)] = complement
             front[np.ix_(merge.theirs, merge.theirs)] += theirs
             factors, complement = eliminate(front, merge.own, is_symmetric)
             found.append(factors)
         if self._parent is not None:
-            self._comm.Send(complement, self._parent)
+            self._comm.Send(complement, self._parent, _TAG)
         return found
 
     def solve(self, factors: list[Factors[Array]], rhs: Array, transpose: bool) -> Array:
@@ -90,18 +92,18 @@ class Interface:
             if transpose:
                 inverse, upper, lower = inverse.T, lower, upper
             front, theirs = np.zeros(merge.size), np.empty(len(merge.theirs))
-            self._comm.Recv(theirs, merge.partner)
+            self._comm.Recv(theirs, merge.partner, _TAG)
             front[merge.ours] = values
             front[merge.theirs] += theirs
             values = front[merge.own :] + front[: merge.own] @ lower
             steps.append((merge, front[: merge.own], inverse, upper))
         if self._parent is not None:
-            self._comm.Send(values, self._parent)
+            self._comm.Send(values, self._parent, _TAG)
             values = np.empty_like(values)
-            self._comm.Recv(values, self._parent)
+            self._comm.Recv(values, self._parent, _TAG)
         for merge, own, inverse, upper in reversed(steps):
             front = np.concatenate([inverse @ own + upper @ values, values])
-            self._comm.Send(front[merge.theirs], merge.partner)
+            self._comm.Send(front[merge.theirs], merge.partner, _TAG)
             values = front[merge.ours]
         return values
 
@@ -112,7 +114,7 @@ class Interface:
         """`ours` has a row of unknowns, and one of the least heights at which they can go."""
         comm, height = self._comm, 1
         while comm.rank % 2**height == 0 and (partner := comm.rank + 2 ** (height - 1)) < comm.size:
-            theirs = comm.recv(source=partner)
+            theirs = comm.recv(source=partner, tag=_TAG)
             merged = _highest(np.hstack([ours, theirs]))
             order = np.argsort(merged[1] > height, kind="stable")
             own, places = int((merged[1] <= height).sum()), np.argsort(order)
@@ -120,7 +122,7 @@ class Interface:
             self._merges.append(_Merge(partner, len(order), own, *both))
             ours, height = merged[:, order[own:]], height + 1
         if self._parent is not None:
-            comm.send(ours, self._parent)
+            comm.send(ours, self._parent, _TAG)
 
 
 def _highest(pairs: Indices) -> Indices:

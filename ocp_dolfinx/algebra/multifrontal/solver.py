@@ -15,7 +15,9 @@ from .fronts import plan_levels
 from .interface import Interface
 from .layout import Layout
 
-_WIDEST = 8  # the most unknowns in a front between ranks, over those on a cut through a cube
+# The most unknowns in a front between ranks, over those on a plane through a cube. It is 2 or 3
+# unless the parts are scattered, or numbered at random.
+_WIDEST = 8
 
 
 class _Analysis:
@@ -52,12 +54,10 @@ class Multifrontal:
         if anywhere(methods.comm, analysis is None) or analysis is None:
             analysis = _Analysis(own, self._matrix.getOwnershipRanges(), methods)
         self._analysis = methods.analyses[key] = analysis
-        self._interior, entries = (
-            Elimination(analysis.layout),
-            analysis.interface.exchange(own.data),
-        )
+        self._interior = Elimination(analysis.layout)
+        entries = analysis.interface.exchange(own.data)
         del own
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # the caller tests the result
             complement = self._interior.factor(entries, is_symmetric)
             self._factors = analysis.interface.factor(complement, is_symmetric)
 
