@@ -5,7 +5,7 @@ time derivative, and in boundary values that are known at the stages only. There
 interpolated from the stages instead, and the rest shifts so that the mass matrix sees no change.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -27,7 +27,7 @@ class Trajectory(NamedTuple):
     """A state, or its change, with the controls of each step. `nodes` has those asked for."""
 
     stages: Array
-    nodes: dict[int, Array]
+    nodes: Mapping[int, Array]
     controls: Controls
 
     def at_stage(self, step: int) -> ByUnknown:
@@ -36,6 +36,22 @@ class Trajectory(NamedTuple):
     def at_node(self, node: int) -> ByUnknown:
         """Only controls that are constant in time have a meaning here."""
         return [self.nodes[node], *self.controls(0)]
+
+
+class _Nodes(Mapping[int, Array]):
+    """In one array, since sensors or a constraint may ask for all of them."""
+
+    def __init__(self, places: dict[int, int], rows: Array) -> None:
+        self._places, self._rows = places, rows
+
+    def __getitem__(self, node: int) -> Array:
+        return self._rows[self._places[node]]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
 
 
 class Slopes(NamedTuple):
@@ -103,10 +119,15 @@ class Sweeps:
         nodes: Collection[int],
     ) -> Trajectory:
         """`stage` fills the trajectory's stages."""
-        values = self.march.forward(name, starts, stage)
-        raw = {node: value for node, value in enumerate(values) if node in nodes}
-        kept = {node: self._settled(node, value, trajectory.stages) for node, value in raw.items()}
-        return trajectory._replace(nodes=kept)
+        places = {node: row for row, node in enumerate(sorted(nodes))}
+        rows = empty((len(places), self._size))
+        for node, value in enumerate(self.march.forward(name, starts, stage)):
+            if node in places:
+                rows[places[node]] = 0.0 if value is None else value
+        if self._ringing is not None:
+            for node, row in places.items():
+                rows[row] = self._settled(node, rows[row], trajectory.stages)
+        return trajectory._replace(nodes=_Nodes(places, rows))
 
     def all_nodes(self, starts: Sequence[Array | None], stages: Array) -> Array:
         result = empty((len(stages) + 1, self._size))

@@ -18,6 +18,7 @@ from ..model.constraints import Constraint, Integral
 from ..model.data import as_data
 from ..runtime.errors import InputError, SolveError
 from ..runtime.parallel import Array, anywhere
+from ..runtime.scratch import filled, stacked
 from .constraint_sites import Sites
 from .observation import Spring
 
@@ -103,7 +104,8 @@ class StateConstraint:
         return Slopes(at_node=lambda node: at(node - self.nodes[0]) if node in self.nodes else None)
 
     def _rows(self, at: Callable[[int], Array]) -> Array:
-        rows = np.array([at(index)[self.sites.dofs] for index in range(len(self._instants))])
+        count = len(self._instants)
+        rows = stacked((at(index)[self.sites.dofs] for index in range(count)), count)
         return (self._lengths[None] @ rows if self.is_total else rows) / self.sites.weights
 
     def _bound(self, side: str, clock: Clock) -> Array:
@@ -118,7 +120,7 @@ class StateConstraint:
             rows = rows[: len(self.times)]
         else:
             rows = clock.rows(as_data(self.sites.space, given, name, dofs), self.times, dofs)
-        return np.broadcast_to(rows, self.shape)
+        return filled(self.shape, rows)
 
 
 class LinearisedConstraint:

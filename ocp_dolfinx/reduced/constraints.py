@@ -13,6 +13,7 @@ from ..marching.sweeps import Slopes, Trajectory
 from ..optimize.interior.protocol import Rows
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, largest, total
+from ..runtime.scratch import empty, outer
 from .constraint import StateConstraint
 
 
@@ -45,12 +46,15 @@ class Constraints:
     def read(self, clock: Clock) -> None:
         """Take the bounds as they are now."""
         bounds = [part.bounds(clock) for part in self.parts]
-        shares = [np.outer(part.durations, part.sites.weights) for part in self.parts]
+        shares = [outer(part.durations, part.sites.weights) for part in self.parts]
+        labels = empty(self.size, int)
+        for label, rows in enumerate(self.split(labels)):
+            rows[:] = label
         self.stated = self.rows = Rows(
             self.joined([lower for lower, _ in bounds]),
             self.joined([upper for _, upper in bounds]),
             self.joined([share / total(self.comm, share.sum()) for share in shares]),
-            np.repeat(np.arange(len(self.parts)), np.diff(self._ends)),
+            labels,
             len(self.parts),
         )
 

@@ -58,7 +58,7 @@ class Memory:
         self._limit = math.inf if limit is None else float(limit)
         self.budget = self._most_budget = float(budget)
         self._spills = False
-        self._needs: dict[str, float] = {}
+        self._served: set[str] = set()
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
@@ -67,22 +67,34 @@ class Memory:
             yield
 
     def is_outgrown(self, work: str) -> bool:
-        """Whether what is open must move to scratch files to leave room for this work."""
-        if self._spills:
+        """Whether this kind of work needs another plan than what is open has."""
+        if work in self._served:
             return False
+        self._served.add(work)
+        if self._spills:
+            return self._is_interior(work)
         return anywhere(self._comm, resident_memory() + self._need(work) > self._allowance.limit)
 
     def plan(self, work: str) -> None:
         """Before the problem is opened. Refuses what cannot fit even with scratch files."""
         comm, allowance, problem = self._comm, self._allowance, self._problem
-        self._needs.clear()
+        self._served = {work}
         needed, solver = self._need(work), self._methods.solver_bytes()
-        require_memory(comm, solver)
+        is_interior = self._is_interior(work)
+        require_memory(comm, solver + needed * is_interior)
         require_within(comm, allowance, self._limit, solver)
         spaces = [problem.state.function_space, *(control.space for control in problem._controls)]
         fixed = solver + _BYTES_A_DOF * sum(map(owned_size, spaces))
         spare = allowance.limit - allowance.release() - fixed
-        self._spills = anywhere(comm, needed > 0.8 * spare)
+        if (
+            is_interior
+            and (most := largest(comm, resident_memory() + fixed + needed)) > self._limit
+        ):
+            raise InputError(
+                f"the interior-point method, which state constraints need, uses no scratch files; "
+                f"it takes a memory limit of about {most / 1e6:,.0f} MB, or more ranks"
+            )
+        self._spills = not is_interior and anywhere(comm, needed > 0.8 * spare)
         allowance.foreseen = math.inf if self._spills else needed
         if self._spills:
             require_disk(comm, allowance, needed)
@@ -98,21 +110,23 @@ class Memory:
         room = self._allowance.working_room * self._spills
         require_within(self._comm, self._allowance, self._limit, room)
 
+    def _is_interior(self, work: str) -> bool:
+        is_solve = work not in (SWEEP, DERIVATIVES)
+        return work == INTERIOR or (is_solve and bool(self._problem.constraints))
+
     def _need(self, work: str) -> float:
-        if work not in self._needs:
-            problem = self._problem
-            steps = 1 if problem.time is None else problem.time.step_count
-            controls = sum(
-                _unknowns(problem, control) * (1 if control.is_steady else steps)
-                for control in problem._controls
-            )
-            is_interior = problem.constraints and work not in (SWEEP, DERIVATIVES)
-            states = steps * owned_size(problem.state.function_space)
-            pointwise = sum(isinstance(each, Pointwise) for each in problem.constraints)
-            rows = pointwise * steps * problem.mesh.topology.index_map(0).size_local
-            self._needs[work] = _bytes(INTERIOR if is_interior else work, states, controls)
-            self._needs[work] += 8.0 * rows * (_ROW_ARRAYS if is_interior else 6)
-        return self._needs[work]
+        problem, is_interior = self._problem, self._is_interior(work)
+        steps = 1 if problem.time is None else problem.time.step_count
+        controls = sum(
+            _unknowns(problem, control) * (1 if control.is_steady else steps)
+            for control in problem._controls
+        )
+        states = steps * owned_size(problem.state.function_space)
+        pointwise = sum(isinstance(each, Pointwise) for each in problem.constraints)
+        rows = pointwise * steps * problem.mesh.topology.index_map(0).size_local
+        at_nodes = 2 * states * any(each.times is not None for each in problem.sensors)
+        others = at_nodes + rows * (_ROW_ARRAYS if is_interior else _ROW_ARRAYS / 3)
+        return _bytes(INTERIOR if is_interior else work, states, controls) + 8.0 * others
 
 
 def _bytes(work: str, state_values: float, control_values: float) -> float:

@@ -52,11 +52,9 @@ def test_a_long_run_stays_under_the_limit(tmp_path):
     assert costs == pytest.approx([costs[-1]] * 3, rel=1e-12)
 
 
-@pytest.mark.parametrize("optimizer", ["auto", "lbfgs", "newton", "constrained"])
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs", "newton"])
 def test_every_optimiser_gives_the_same(monkeypatch, optimizer):
     problem = tracking(4, 1e-2)
-    if optimizer == "constrained":
-        problem, optimizer = capped(problem, upper=0.01), "auto"
     usual = ocp.solve(problem, optimizer=optimizer, tol=1e-8)
     found = ocp.solve(problem, optimizer=optimizer, tol=1e-8, memory_limit=cramp(monkeypatch))
     assert isinstance(found.control.values, ScratchArray)
@@ -74,6 +72,14 @@ def test_all_kinds_of_control_give_the_same(monkeypatch):
     np.testing.assert_array_equal(found.active.values, usual.active.values)
     again = ocp.taylor_test(problem, size=0.02, memory_limit=limit)
     assert again.remainders == pytest.approx(test.remainders, rel=1e-6)
+
+
+def test_constraints_are_measured_in_files_but_not_enforced(monkeypatch):
+    problem = capped(tracking(4, 1e-2), upper=0.01)
+    usual, limit = ocp.simulate(problem, 1.0), cramp(monkeypatch)
+    assert ocp.simulate(problem, 1.0, memory_limit=limit).violations == usual.violations > (0,)
+    with pytest.raises(ocp.InputError, match=r"interior-point method.* uses no scratch files"):
+        ocp.solve(problem, memory_limit=limit - 1e8)
 
 
 def test_an_open_solver_moves_to_files_when_it_has_to(monkeypatch):
