@@ -207,6 +207,18 @@ def test_wrong_paths_and_foreign_tags_without_points_are_refused(tmp_path):
         read_mesh(tmp_path / "mesh.xdmf", facets=other / "facets.xdmf")
 
 
+def test_arrays_that_are_flat_and_of_another_byte_order(tmp_path):
+    with h5py.File(write(tmp_path, *pair()) / "mesh.h5", "r+") as file:
+        for name in list(file):
+            values = file.pop(name)[()]
+            file[name] = values.ravel().astype(values.dtype.newbyteorder())
+    assert has_planes(read(tmp_path))
+    path = tmp_path / "mesh.xdmf"
+    path.write_text(path.read_text().replace("/data0", "/"))
+    with pytest.raises(InputError, match="/ is not an array"):
+        read(tmp_path)
+
+
 @pytest.mark.parametrize("batch", [5, 7, 12])
 def test_a_mixed_topology_is_followed_across_batches(tmp_path, monkeypatch, batch):
     cells, facets = pair()

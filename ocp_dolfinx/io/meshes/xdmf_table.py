@@ -71,7 +71,10 @@ def table_in(path: Path, parent: Element | None) -> Table:
         if not (path.parent / name).is_file():
             raise InputError(f"its data file {name} is missing; keep the two files together")
         with _opened(path.parent / name) as file:
-            dtype, size = np.dtype(file[dataset].dtype.name), file[dataset].size
+            stored = file[dataset]
+            if not hasattr(stored, "dtype"):
+                raise ValueError(f"{dataset} is not an array")
+            dtype, size = stored.dtype.newbyteorder("="), stored.size
         table = Table(shape, dtype, path.parent / name, dataset)
     else:
         raise InputError(f"its data are stored as {storage}; save them as HDF or XML")
