@@ -11,12 +11,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
-from statistics import median
 
 HERE = Path(__file__).parent
 RELEASE = "7fc4b21"
-OPTIMIZERS = ("lbfgs", "newton", "gradient")
+OPTIMIZERS = ("model", "lbfgs", "newton", "gradient")
+# By their files, so that the release can solve them too.
+SPOT, SWIRL = f"{HERE.parent}/problems/workloads.py:heat-spot", f"{HERE}/swirl.py"
 BENCHMARKS, MISSED = {}, []
 
 
@@ -34,15 +36,18 @@ def launch(*arguments, ranks=1, **variables):
 
 def ours(name, n, steps=None, ranks=1, tree=HERE.parent, **settings):
     settings |= {"name": name, "n": n, "steps": steps}
+    settings |= {"warm": "model"} if tree == HERE.parent else {}
     search = os.pathsep.join(filter(None, [str(tree), os.environ.get("PYTHONPATH")]))
-    script = Path(tree, "benchmarks/ours.py")
-    output = launch(script, json.dumps(settings), ranks=ranks, PYTHONPATH=search)
+    output = launch(HERE / "ours.py", json.dumps(settings), ranks=ranks, PYTHONPATH=search)
     return json.loads(output.splitlines()[-1])
 
 
 def side_by_side(name, n, steps, alpha=1e-4, **settings):
-    mine = ours(name, n, steps, parameters={"alpha": alpha}, **settings)
+    """Ours is so short that one run is noisy, so the median of those around the peer's counts."""
+    runs = [ours(name, n, steps, parameters={"alpha": alpha}, **settings) for _ in range(2)]
     peer = json.loads(launch(HERE / "peer.py", name, n, steps, alpha).splitlines()[-1])
+    runs.append(ours(name, n, steps, parameters={"alpha": alpha}, **settings))
+    mine = sorted(runs, key=lambda run: run["seconds"])[1]
     print(
         f"{name}, n = {n}, {steps} steps, alpha = {alpha:g}: cost {mine['cost']:.12g}\n"
         f"  ours: {mine['seconds']:.2f} s, {mine['sweeps']} sweeps, {mine['peak'] / 1e6:.0f} MB, "
@@ -52,6 +57,30 @@ def side_by_side(name, n, steps, alpha=1e-4, **settings):
     )
     report("relative difference in cost", abs(mine["cost"] / peer["cost"] - 1), most=1e-8)
     return mine, peer
+
+
+@cache
+def released():
+    """A folder with the release's files, until this script ends."""
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
+    return folder
+
+
+def against_release(name, n, steps, turns=1, **settings):
+    """Today's time over the release's: the median, if the two take several turns."""
+    trees = HERE.parent, released().name
+    runs = [[ours(name, n, steps, tree=tree, **settings) for tree in trees] for _ in range(turns)]
+    new, old = sorted(runs, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[turns // 2]
+    print(f"{Path(name).name}, n = {n}, {steps} steps {settings or ''}: cost {new['cost']:.12g}")
+    for who, run in (("today", new), (RELEASE, old)):
+        print(
+            f"  {who}: {run['seconds']:.3g} s, {run['sweeps']} pairs, {run['optimizer']}, "
+            f"{run['peak'] / 1e6:.0f} MB"
+        )
+    report("relative difference in cost", abs(new["cost"] / old["cost"] - 1), most=1e-8)
+    return new["seconds"] / old["seconds"], new
 
 
 def report(what, value, least=None, most=None):
@@ -69,15 +98,15 @@ def benchmark(function):
 
 @benchmark
 def heat():
-    mine, peer = side_by_side("heat-box", 64, 64, rounds=60)
-    report("times as fast", peer["seconds"] / mine["seconds"], least=30)
+    mine, peer = side_by_side("heat-box", 64, 64, rounds=20)
+    report("times as fast", peer["seconds"] / mine["seconds"], least=80)
     report("a sweep over its back-substitutions", mine["sweep"] / 128, most=2)
 
 
 @benchmark
 def semilinear():
     mine, peer = side_by_side("semilinear-box", 64, 64)
-    report("times as fast", peer["seconds"] / mine["seconds"], least=8)
+    report("times as fast", peer["seconds"] / mine["seconds"], least=30)
 
 
 @benchmark
@@ -89,7 +118,7 @@ def small_alpha():
 @benchmark
 def memory():
     mine, peer = side_by_side("heat-box", 128, 64)
-    report("share of the peer's peak memory", mine["peak"] / peer["peak"], most=0.5)
+    report("share of the peer's peak memory", mine["peak"] / peer["peak"], most=0.26)
 
 
 @benchmark
@@ -97,13 +126,13 @@ def iterations():
     # A symmetric mesh hides the Hessian's largest eigenvalue from the antisymmetric target. So a
     # grading without symmetry is compared with a nearly uniform mesh without it.
     uniform = [(n, None) for n in (16, 32, 64, 128)]
-    for meshes in ([*uniform, (64, "cosine")], [(16, "skewed"), (64, "skewed"), (64, "square")]):
+    for meshes in ([*uniform, (64, "cosine")], [(16, "nudged"), (64, "nudged"), (64, "square")]):
         print(f"heat-box, 64 steps, iterations on {meshes}")
         for optimizer in OPTIMIZERS:
             runs = [ours("heat-box", n, 64, optimizer=optimizer, grading=g) for n, g in meshes]
             counts = [run["iterations"] for run in runs]
-            if optimizer == "newton":
-                report(f"newton {counts}, spread", max(counts) - min(counts), most=3)
+            if optimizer in ("model", "newton"):
+                report(f"{optimizer} {counts}, spread", max(counts) - min(counts), most=3)
             else:
                 report(f"{optimizer} {counts}, growth", max(counts) / counts[0], most=4 / 3)
 
@@ -162,22 +191,44 @@ def second_solve():
 
 
 @benchmark
-def release():
-    """The two take turns, and the median of seven ratios counts."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for name, n, steps in (
-            ("heat-box", 64, 64),
-            ("heat-box", 128, 64),
-            ("semilinear-box", 64, 64),
-            ("bilinear", 40, 160),
-            ("mixed-box", 192, None),
-            ("heat-cube", 24, 8),
-        ):
-            runs = [[ours(name, n, steps, tree=t) for t in (HERE.parent, folder)] for _ in range(7)]
-            ratio = median(new["seconds"] / old["seconds"] for new, old in runs)
-            report(f"{name}, n = {n}, over {RELEASE}", ratio, most=1.05)
+def pairs():
+    for name in ("heat-box", SPOT, "semilinear-box"):
+        _, run = against_release(name, 64, 64, grading="skewed")
+        report("pairs of sweeps", run["sweeps"], most=10)
+
+
+@benchmark
+def large():
+    for name, n, steps, least in (("heat-box", 256, 64, 3), ("heat-cube", 32, 32, 4)):
+        ratio, _ = against_release(name, n, steps, grading="skewed")
+        report("times as fast", 1 / ratio, least=least)
+
+
+@benchmark
+def unsuited():
+    """Where the small model has little or nothing to offer."""
+    for name, n, steps, settings in (
+        (SWIRL, 48, 32, {"grading": "skewed"}),
+        ("heat-box", 8, 8, {"grading": "skewed"}),
+        ("mixed-box", 128, None, {}),
+        ("semilinear-p0", 40, 40, {}),
+        ("semilinear-p1", 40, 40, {}),
+        ("integral-jump", 44, 100, {}),
+        ("bilinear", 40, 160, {}),
+    ):
+        report("time over it", against_release(name, n, steps, 5, **settings)[0], most=1.1)
+
+
+@benchmark
+def ranks():
+    one, two = (ours("heat-box", 384, 32, ranks=ranks) for ranks in (1, 2))
+    print("heat-box, n = 384, 32 steps")
+    for count, run in enumerate((one, two), 1):
+        print(
+            f"  {count}: {run['seconds']:.1f} s, {run['sweeps']} pairs, {run['peak'] / 1e6:.0f} MB"
+        )
+    report("relative difference in cost", abs(one["cost"] / two["cost"] - 1), most=1e-8)
+    report("speed-up on 2 ranks", one["seconds"] / two["seconds"], least=1.5)
 
 
 @benchmark

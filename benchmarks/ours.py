@@ -24,7 +24,8 @@ from ocp_dolfinx.job.catalog import find
 GRADINGS = {
     "cosine": lambda x: (1 - np.cos(np.pi * x)) / 2,
     "square": lambda x: x**2,
-    "skewed": lambda x: x + 0.02 * x * (1 - x),
+    "nudged": lambda x: x + 0.02 * x * (1 - x),
+    "skewed": lambda x: x + 0.2 * x * (1 - x),
 }
 
 
@@ -64,7 +65,9 @@ def against_back_substitution(problem, rounds):
     return float(np.median(solves)), float(np.median(np.divide(sweeps, solves)))
 
 
-def main(name, n, steps=None, parameters=None, grading=None, rounds=0, trace=False, **options):
+def main(
+    name, n, steps=None, parameters=None, grading=None, rounds=0, trace=False, warm=None, **options
+):
     entry = find(name)
 
     def state(n, steps):
@@ -74,18 +77,22 @@ def main(name, n, steps=None, parameters=None, grading=None, rounds=0, trace=Fal
         return entry.state(mesh, parameters or {}, n, steps)[0]
 
     ocp.solve(state(4, steps and 4), **options)
+    if warm:  # it has forms of its own, and a tiny problem would not take it
+        ocp.solve(state(4, steps and 4), **options | {"optimizer": warm})
     problem, sweeps = state(n, steps), Sweeps()
     if trace:
         tracemalloc.start()
     solution = ocp.solve(problem, monitor=sweeps, **options)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     result = {
         "cost": solution.cost,
+        "optimizer": solution.optimizer,
         "residual": solution.residual,
         "iterations": solution.iterations,
         "sweeps": round(sweeps.count),
         "seconds": solution.seconds["solve"],
         "arrays": tracemalloc.get_traced_memory()[1],
-        "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
+        "peak": MPI.COMM_WORLD.allreduce(peak, MPI.MAX),
     }
     if rounds:
         result["back_substitution"], result["sweep"] = against_back_substitution(problem, rounds)
