@@ -7,6 +7,7 @@ dies, so whoever holds it knows that an unfinished C file is debris and not anot
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,7 @@ def _compile[T](comm: MPI.Comm, source: Any, build: Callable[[dict[str, Any]], T
     global _seconds
     start = time.perf_counter()
     signature = ffcx.naming.compute_signature([source], "")
-    folder = dolfinx.jit.get_options()["cache_dir"] / "ocp_dolfinx" / signature
+    folder = _cache_folder() / signature
     options = {"cache_dir": folder, "cffi_extra_compile_args": _COMPILER_FLAGS}
     if comm.size == 1:
         with _locked(folder):
@@ -75,6 +76,11 @@ def _compile[T](comm: MPI.Comm, source: Any, build: Callable[[dict[str, Any]], T
         compiled = build(options)
     _seconds += time.perf_counter() - start
     return compiled
+
+
+@cache
+def _cache_folder() -> Path:
+    return Path(dolfinx.jit.get_options()["cache_dir"], "ocp_dolfinx")
 
 
 @contextmanager

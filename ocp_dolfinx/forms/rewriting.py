@@ -7,11 +7,13 @@ from typing import Any
 
 import ufl
 from ufl import classes as nodes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, strip_variables
+from ufl.algorithms import estimate_total_polynomial_degree, strip_variables
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
-from .leaves import is_uniform
+from .leaves import contains, is_uniform
 
 # Nodes that are linear in their first operand, and whose other operands are indices.
 LINEAR_WRAPPERS = (
@@ -49,8 +51,19 @@ def map_form(form: ufl.Form, change: Callable[[Any], Any]) -> ufl.Form:
 
 
 def lowered(expression: Any) -> Any:
-    """An expression in index notation, with derivatives on its leaves only."""
-    return strip_variables(remove_complex_nodes(expand_derivatives(expression)))
+    """An expression in index notation, with derivatives on its leaves only.
+
+    UFL's passes are most of a small problem's time, so only those with something to do are run.
+    """
+    present = list(unique_pre_traversal(expression))
+    if any(_is_compound(node) for node in present):
+        expression = apply_algebra_lowering(expression)
+    if any(isinstance(node, nodes.Derivative) and not _is_on_leaf(node) for node in present):
+        expression = apply_derivatives(expression)
+    kinds = {type(node) for node in unique_pre_traversal(expression)}
+    if kinds & {nodes.Conj, nodes.Real, nodes.Imag, nodes.ComplexValue}:
+        expression = remove_complex_nodes(expression)
+    return strip_variables(expression) if nodes.Variable in kinds else expression
 
 
 def prepare(form: ufl.Form, element_degree: int) -> ufl.Form:
@@ -89,7 +102,11 @@ def derivative(form: ufl.Form, function: Any) -> ufl.Form:
     if form.empty():
         return form
     argument = ufl.Argument(function.function_space, len(form.arguments()))
-    return map_form(ufl.derivative(form, function, argument), lowered)
+    terms = [i for i in form.integrals() if contains(i.integrand(), function)]
+    if not terms:
+        return ufl.Form([])
+    whole = form if len(terms) == len(form.integrals()) else ufl.Form(terms)
+    return map_form(ufl.derivative(whole, function, argument), lowered)
 
 
 def at_zero(form: ufl.Form, functions: Sequence[Any]) -> ufl.Form:
@@ -118,6 +135,15 @@ def principal_part(form: ufl.Form) -> ufl.Form:
 
     cells = [integral.reconstruct(metadata={}) for integral in form.integrals_by_type("cell")]
     return map_form(ufl.Form(cells), lambda integrand: fold(integrand, rule))
+
+
+def _is_compound(node: Any) -> bool:
+    compound = isinstance(node, nodes.CompoundTensorOperator | nodes.CompoundDerivative)
+    return compound and not isinstance(node, nodes.Grad)
+
+
+def _is_on_leaf(node: Any) -> bool:
+    return isinstance(node, nodes.Grad) and isinstance(node.ufl_operands[0], nodes.FormArgument)
 
 
 def _power_as_product(node: Any, operands: list[Any]) -> Any:
