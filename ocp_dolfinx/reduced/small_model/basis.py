@@ -7,13 +7,13 @@ import numpy as np
 from ...algebra.operator import Operator
 from ...fields.components import Components
 from ...runtime.parallel import Array, agreed, total
-from ...runtime.scratch import empty
+from ...runtime.scratch import empty, stacked
 
 MOST_VECTORS = 200
 _SKETCH_ROWS = 32
-_STEPS_AT_ONCE = 64
 _LEAST_SHARE = 5e-4  # of a trajectory's change; a direction with less is left out
 _MOST_NEW = 24
+_ROUNDING = 1e-11  # a component that changes by less than this share has nothing to teach
 
 
 class Basis:
@@ -26,12 +26,11 @@ class Basis:
         self._components, self._comm, self._weights = components, components.comm, weights
         self._store, self.size = empty((MOST_VECTORS, len(weights))), 0
         # A few random sums over time span nearly what all steps do, and are cheap to keep.
-        self._mixing = (
-            np.diag(lengths**0.5)
-            if len(lengths) <= _SKETCH_ROWS
-            else (np.random.default_rng(0).normal(size=(_SKETCH_ROWS, len(lengths))) * lengths**0.5)
+        mixing = np.random.default_rng(0).normal(size=(_SKETCH_ROWS, len(lengths)))
+        self._mixing = lengths**0.5 * (
+            np.eye(len(lengths)) if len(lengths) <= _SKETCH_ROWS else mixing
         )
-        self._sketches: list[Array] = []
+        self._sketches: dict[str, Array] = {}
         self._projections: dict[Operator, Array] = {}
 
     @property
@@ -40,13 +39,17 @@ class Basis:
 
     def learn(self, states: Array, adjoints: Array) -> None:
         """A state says little by itself: most of it may be due to its data, not to the control."""
-        sketches = [self._sketch(states), self._sketch(adjoints)]
-        changes = [new - old for new, old in zip(sketches, self._sketches, strict=False)]
-        self._sketches = sketches
-        for change in changes or sketches[1:]:
+        for name, trajectory in (("state", states), ("adjoint", adjoints)):
+            change = self._sketches.pop(name, None)
+            sketch = self._sketches[name] = self._mixing @ trajectory
+            if change is not None:
+                change -= sketch
+            elif name == "state":
+                continue
             for component in range(self._components.count):
-                is_own = (self._components.labels == component) & (self._weights > 0)
-                self._extend(change * is_own)
+                weights = self._weights * (self._components.labels == component)
+                floor = _ROUNDING**2 * self._squared(sketch, weights)
+                self._extend((sketch if change is None else change) * (weights > 0), weights, floor)
 
     def projected(self, operators: Sequence[Operator]) -> Array:
         """V A V^T for their sum A."""
@@ -59,34 +62,35 @@ class Basis:
         if old == self.size:
             return known
         result = np.zeros((self.size, self.size))
-        result[:, old:] = vectors @ np.array([operator(v) for v in vectors[old:]]).T
+        new = self.size - old
+        result[:, old:] = vectors @ stacked(map(operator, vectors[old:]), new).T
         if old:
-            rows = np.array([operator.transposed(v) for v in vectors[old:]])
-            result[old:, :old] = rows @ vectors[:old].T
+            result[old:, :old] = (
+                stacked(map(operator.transposed, vectors[old:]), new) @ vectors[:old].T
+            )
         result = total(self._comm, result)
         result[:old, :old] = known
         if operator.version:
             self._projections[operator] = result
         return result
 
-    def _sketch(self, trajectory: Array) -> Array:
-        starts = range(0, len(trajectory), _STEPS_AT_ONCE)
-        blocks = (slice(start, start + _STEPS_AT_ONCE) for start in starts)
-        zeros = np.zeros((len(self._mixing), len(self._weights)))
-        return sum((self._mixing[:, block] @ trajectory[block] for block in blocks), zeros)
+    def _squared(self, rows: Array, weights: Array) -> float:
+        return float(total(self._comm, sum(float(row * weights @ row) for row in rows)))
 
-    def _extend(self, rows: Array) -> None:
-        weighted = rows * self._weights
-        whole = float(total(self._comm, np.vdot(weighted, rows)))
-        if not 0 < whole < np.inf:
+    def _extend(self, rows: Array, weights: Array, floor: float) -> None:
+        """By the leading singular vectors of what the basis misses of the rows, which it alters."""
+        whole = self._squared(rows, weights)
+        if not floor < whole < np.inf:
             return
+        weighted = rows * weights
         if self.size:
-            rows -= total(self._comm, weighted @ self.vectors.T) @ self.vectors
-            np.multiply(rows, self._weights, out=weighted)
+            shares = total(self._comm, weighted @ self.vectors.T)
+            rows -= np.matmul(shares, self.vectors, out=weighted)
+            np.multiply(rows, weights, out=weighted)
         squares, mixtures = np.linalg.eigh(total(self._comm, weighted @ rows.T / whole))
-        chosen = np.flatnonzero(squares > _LEAST_SHARE**2)[::-1][
-            : min(_MOST_NEW, MOST_VECTORS - self.size)
-        ]
+        chosen = np.flatnonzero(squares > _LEAST_SHARE**2)[::-1]
+        chosen = chosen[: min(_MOST_NEW, MOST_VECTORS - self.size)]
         mixing = agreed(self._comm, (mixtures[:, chosen] / (whole * squares[chosen]) ** 0.5).T)
-        self._store[self.size : self.size + len(mixing)] = mixing @ rows
+        if len(mixing):
+            np.matmul(mixing, rows, out=self._store[self.size : self.size + len(mixing)])
         self.size += len(mixing)
