@@ -20,7 +20,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx.algebra.multifrontal.solver import Multifrontal
 from ocp_dolfinx.algebra.petsc_solver import PetscSolver
-from ocp_dolfinx.algebra.solver_choice import MULTIFRONTAL, Methods
+from ocp_dolfinx.algebra.solver_choice import INCOMPLETE, MULTIFRONTAL, Methods
 
 WORLD = MPI.COMM_WORLD
 MESHES = ["64^2", "160^2", "384^2", "512^2", "16^3", "24^3", "32^3", "48^3"]
@@ -30,6 +30,7 @@ METHODS = {
     "PETSc Cholesky": SERIAL if WORLD.size == 1 else REDUNDANT,
     "multifrontal": MULTIFRONTAL,
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+    "CG + ICC": INCOMPLETE | {"ksp_rtol": 1e-4, "ksp_max_it": 1000},
     "CG + GAMG": {"ksp_type": "cg", "ksp_rtol": 1e-4, "pc_type": "gamg"},
 }
 
@@ -76,5 +77,6 @@ for label in sys.argv[1:] or MESHES:
     matrix = fem_petsc.assemble_matrix(form)
     matrix.assemble()
     for name, options in METHODS.items():
-        if name != "PETSc Cholesky" or dim == 2 or n <= 24:
+        is_hopeless = name == "CG + ICC" if dim == 2 else name == "PETSc Cholesky" and n > 24
+        if not is_hopeless:
             PETSc.Sys.Print(f"{label}, {name}: {measure(matrix, space, options)}")

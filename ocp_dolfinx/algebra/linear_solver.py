@@ -11,7 +11,7 @@ from .multifrontal.solver import Multifrontal
 from .operator import Operator
 from .petsc_solver import PetscSolver, SetUpError
 from .scaling import equilibrate
-from .solver_choice import MULTIFRONTAL, Methods, Options
+from .solver_choice import INCOMPLETE, MULTIFRONTAL, Methods, Options
 
 TIGHT = 1e-11
 _ROUNDING = 1e-14
@@ -33,6 +33,8 @@ class LinearSolver:
         self._petsc = PetscSolver(matrix, methods)
         self._fronts: Multifrontal | None = None
         self._untried: list[Options] = []
+        self._options: Options = {}
+        self._needs_multigrid = False
         self._transpose: LinearSolver | None = None
         self._transposes_itself: bool | None = None
 
@@ -72,6 +74,8 @@ class LinearSolver:
             positive_diagonal=largest(self._comm, -diagonal) < 0,
             cellwise=self._methods.is_cellwise(matrix),
         )
+        if INCOMPLETE in self._untried and self._needs_multigrid:
+            self._untried.remove(INCOMPLETE)
         self._drop_transpose()
         self._next_method("")
 
@@ -148,6 +152,8 @@ class LinearSolver:
     def _iterate(self, rhs: Array, guess: Array | None, rtol: float) -> Array:
         """Krylov solves, until the true residual of every component is small."""
         components, blocks = self._components, self._blocks
+        if self._options == INCOMPLETE and rtol > TIGHT:
+            rtol *= 0.3  # for the same residual, it leaves more error than multigrid
         labels, count = components.labels, components.count
         start = np.zeros_like(rhs) if guess is None else guess
         start[self._fixed] = 0.0
@@ -182,7 +188,8 @@ class LinearSolver:
 
     def _next_method(self, failure: str) -> None:
         while self._untried:
-            options = self._untried.pop(0)
+            self._needs_multigrid |= bool(failure) and self._options == INCOMPLETE
+            options = self._options = self._untried.pop(0)
             try:
                 self._set_up(options)
             except SetUpError as error:
@@ -211,11 +218,15 @@ class LinearSolver:
         error = self._probe.copy()
         error[self._fixed] = 0.0
         size = length(self._comm, error)
-        # An iteration stops at a residual, and leaves more of the error than a factorisation may.
-        goal = (1e-8 if self.is_direct else 1e-6) * size
-        for attempt in range(2 if self.is_direct else _MOST_ROUNDS):
+        if self.is_direct:
+            rtol, goal, rounds = 1e-8, 1e-8 * size, 2
+        elif self._options == INCOMPLETE:  # trusted only if the error falls with the residual
+            rtol, goal, rounds = TIGHT, 100 * TIGHT * size, 1
+        else:  # an iteration stops at a residual, and leaves more error than a factorisation may
+            rtol, goal, rounds = 1e-8, 1e-6 * size, _MOST_ROUNDS
+        for attempt in range(rounds):
             try:
-                error -= self._attempt(product(error), transpose, None, 1e-8)
+                error -= self._attempt(product(error), transpose, None, rtol)
             except _AttemptFailedError as failure:
                 # What is left lies in the null space, so its image is rounding and has no solution.
                 return _SINGULAR if attempt else str(failure)

@@ -23,8 +23,6 @@ type Options = dict[str, Any]
 
 # The most unknowns for which a sparse direct solver wins, by dimension.
 _DIRECT_LIMIT = {1: math.inf, 2: 2_000_000, 3: 20_000}
-# In 3D it wins further if many steps share it: so many unknowns for each step, up to a limit.
-_DIRECT_PER_STEP, _SHARED_LIMIT = 3_000, 70_000
 # The most unknowns for which PETSc's own factorisation beats the multifrontal one: on one rank, and
 # on several, each of which then factors the whole matrix.
 _SERIAL_LIMIT = {1: math.inf, 2: 200_000, 3: 3_000}
@@ -34,6 +32,14 @@ MULTIFRONTAL: Options = {"ksp_type": "preonly", "pc_type": "multifrontal"}
 # Dense blocks on the diagonal have no fill, so ILU(0) on each rank is exact.
 _CELLWISE = {"ksp_type": "preonly", "pc_type": "bjacobi"}
 _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.0}
+
+# An iteration costs under a third of one with multigrid, which wins if more than these are needed.
+INCOMPLETE: Options = {
+    "ksp_type": "cg",
+    "ksp_max_it": 60,
+    "pc_type": "bjacobi",
+    "sub_pc_type": "icc",
+}
 
 
 def _under(prefix: str, options: Options) -> Options:
@@ -157,18 +163,6 @@ class Methods:
             return self.unknowns <= _DIRECT_LIMIT[self._dimension]
         return self.preference == "direct"
 
-    def shared_by(self, steps: int, memory: float) -> "Methods":
-        """For one matrix that serves so many steps of every sweep, and may take so many bytes."""
-        is_open = self.preference == "auto" and not (self.overrides or self.prefers_direct)
-        if not is_open or self.saddle is not None:
-            return self
-        pays = self.unknowns <= min(_DIRECT_PER_STEP * steps, _SHARED_LIMIT)
-        return self._factoring if pays and self._factoring.solver_bytes() <= memory else self
-
-    @cached_property
-    def _factoring(self) -> "Methods":
-        return replace(self, preference="direct")
-
     def is_cellwise(self, matrix: PETSc.Mat) -> bool:
         """Whether no entry can join two cells, as in a discontinuous mass matrix. Collective."""
         element = self.space.ufl_element()
@@ -191,8 +185,12 @@ class Methods:
                 found.insert(0, {"ksp_type": krylov, **_MULTIGRID})
             elif self.saddle is not None:
                 found.insert(0, _FLOW)
-        if cellwise and positive_diagonal and not self.overrides:
-            found.insert(0, _CELLWISE)
+        if positive_diagonal and not self.overrides:
+            is_solid = self.preference == "auto" and self._dimension == 3 and self.saddle is None
+            if is_solid and symmetric and not self.prefers_direct:
+                found.insert(0, INCOMPLETE)
+            if cellwise:
+                found.insert(0, _CELLWISE)
         # A failure under the user's options is reported, not worked around.
         return [{**found[0], **self.overrides}] if self.overrides else found
 

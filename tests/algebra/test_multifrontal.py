@@ -215,19 +215,6 @@ def first(methods):
     return methods.candidates(symmetric=True, positive_diagonal=True)[0]
 
 
-def test_a_large_cube_is_factored_only_for_many_steps_and_with_room(monkeypatch):
-    monkeypatch.setattr(Methods, "unknowns", 36_000)
-    space = cube(MPI.COMM_WORLD, 1)
-    assert first(Methods(space).shared_by(32, 1e9)) == MULTIFRONTAL
-    for methods in (
-        Methods(space).shared_by(1, 1e9),
-        Methods(space).shared_by(32, 1e8),
-        Methods(space, "iterative").shared_by(32, 1e9),
-        Methods(space, overrides={"pc_gamg_threshold": 0.1}).shared_by(32, 1e9),
-    ):
-        assert first(methods)["pc_type"] == "gamg"
-
-
 def test_petsc_options_get_a_solver_of_petsc(monkeypatch):
     monkeypatch.setattr(Methods, "unknowns", solver_choice._SERIAL_LIMIT[2] + 1)
     space = square(MPI.COMM_WORLD, 1)

@@ -72,7 +72,7 @@ def test_the_choice_follows_size_and_dimension(monkeypatch):
     assert first(flat, positive_diagonal=False)["pc_factor_mat_solver_type"] == "mumps"
     monkeypatch.setattr(methods.Methods, "unknowns", 200_000)
     assert first(flat)["pc_type"] == "cholesky"
-    assert (first(solid)["ksp_type"], first(solid)["pc_type"]) == ("cg", "gamg")
+    assert (first(solid)["ksp_type"], first(solid)["sub_pc_type"]) == ("cg", "icc")
     assert first(solid, symmetric=False)["ksp_type"] == "gmres"
 
 
@@ -99,7 +99,7 @@ def test_a_linear_problem_assembles_and_factors_once(monkeypatch):
 
 def test_a_changing_jacobian_is_not_factored_at_every_step(monkeypatch):
     factored = counting(monkeypatch, linear.LinearSolver, "factor")
-    assert ocp.solve(stated("semilinear-box", 8, 50)[0]).iterations > 10
+    assert ocp.solve(stated("semilinear-box", 8, 50)[0], optimizer="lbfgs").iterations > 10
     assert len(factored) < 25
 
 
