@@ -5,8 +5,8 @@ from .runtime.environment import check_environment
 
 check_environment()
 
+from .adaptivity.estimate import estimate
 from .adaptivity.loop import adapt
-from .adaptivity.residual.estimate import estimate
 from .fields.series import Series
 from .io.meshes.read import read_mesh
 from .io.sensors.read import read_sensors

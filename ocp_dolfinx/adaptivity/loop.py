@@ -4,23 +4,25 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
 from dolfinx import mesh as dmesh
 
 from ..forms.jit import seconds_compiling
 from ..meshes.domain import Domain, as_domain
-from ..meshes.refine import check_refinable, node_count
+from ..meshes.refine import node_count
 from ..model.problem import Problem
 from ..model.study import Statement, unpack
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array
+from ..solving.monitor import Monitor
 from ..solving.solution import Solution
 from ..solving.solver import solve
-from .marking import FULL, refine_within
-from .residual.estimate import Estimate, check_estimable, estimate
+from .estimate import SOLVER_OPTIONS
+from .goal.coverage import Goal
+from .goal.estimate import GoalEstimate, estimate_goal
+from .goal.subdivided import on_steps
+from .plan import Plan
+from .residual.estimate import Estimate, estimate_residuals
 
 type Build = Callable[[Domain], Problem | Statement]
 
@@ -34,7 +36,7 @@ class Cycle:
     """
 
     solution: Solution
-    estimate: Estimate
+    estimate: Estimate | GoalEstimate
     errors: dict[str, float]
     nodes: int
     seconds: dict[str, float]
@@ -44,63 +46,83 @@ def adapt(
     build: Build,
     mesh: dmesh.Mesh,
     *,
-    max_nodes: int,
+    max_nodes: int | None = None,
     target: float | None = None,
     fraction: float = 0.5,
+    goal: Goal | None = None,
+    max_steps: int | None = None,
     **solve_options: Any,
 ) -> Iterator[Cycle]:
     """Solve on ever finer meshes, and yield each cycle as soon as it is estimated. Collective.
 
     `build(domain)` states the problem on a mesh, and may also return a function that gives a
-    solution's errors. Each cycle refines the cells that hold `fraction` of the squared estimate.
-    The run ends when the estimate's total is at most `target`, or when `max_nodes` is nearly used
-    up; it is never passed. Other options go to `solve`, and `guess` to the first solve only.
+    solution's errors. Each cycle refines the cells that hold `fraction` of the estimate. With a
+    `goal`, "cost" or a function from the problem to a functional, it may halve time steps instead.
+    What has no budget, `max_nodes` or `max_steps`, stays as it is. The run ends when the
+    estimate's total is at most `target`, or when the budgets are nearly used up; they are never
+    passed. Other options go to `solve`, and `guess` and `multipliers` to the first solve only.
     """
     if not callable(build):
         raise InputError(f"adapt needs a function that builds a problem: {type(build).__name__}")
     if not isinstance(mesh, dmesh.Mesh):
         raise InputError(f"expected a mesh to start from, not a {type(mesh).__name__}")
-    if not isinstance(max_nodes, Integral):
-        raise InputError(f"max_nodes must be a whole number, not {max_nodes!r}")
-    if target is not None and not (isinstance(target, Real) and 0 < target < np.inf):
-        raise InputError(f"the target must be a positive number, not {target!r}")
-    if not (isinstance(fraction, Real) and 0 < fraction <= 1):
-        raise InputError(f"the fraction must be above 0 and at most 1, not {fraction!r}")
-    check_refinable(mesh)
-    if node_count(mesh) > max_nodes:
-        raise InputError(
-            f"the first mesh has {node_count(mesh)} nodes, more than the budget of {max_nodes}"
-        )
-    domain = as_domain(mesh)
-    return _cycles(build, domain, max_nodes, target or 0.0, fraction, solve_options)
+    plan = Plan(goal, max_nodes, max_steps, target, fraction)
+    plan.check_mesh(mesh)
+    return cycles(build, as_domain(mesh), plan, solve_options)
 
 
-def _cycles(
+def cycles(
     build: Build,
     domain: Domain,
-    max_nodes: int,
-    target: float,
-    fraction: float,
+    plan: Plan,
     options: dict[str, Any],
+    announce: Callable[[Problem], None] = lambda problem: None,
 ) -> Iterator[Cycle]:
+    """`announce` is given each problem before it is solved."""
     seconds = dict.fromkeys(("estimate", "refine", "compile"), 0.0)
     problem, errors = _built(build, domain)
     with _timed(seconds, "estimate"):
-        check_estimable(problem)
+        plan.check_problem(problem)
     while True:
-        solution, nodes = solve(problem, **options), node_count(domain)
+        announce(problem)
+        solution = solve(problem, **options)
         with _timed(seconds, "estimate"):
-            estimated = estimate(solution)
-        yield Cycle(solution, estimated, dict(errors(solution)), nodes, seconds)
-        if estimated.total <= target or nodes >= FULL * max_nodes:
-            return
+            estimated = _estimated(solution, problem, plan.goal, options)
+        yield Cycle(solution, estimated, dict(errors(solution)), node_count(domain), seconds)
         seconds = dict.fromkeys(seconds, 0.0)
         with _timed(seconds, "refine"):
-            finer = refine_within(domain, _reducible(estimated, problem), fraction, max_nodes)
-        if finer is None:
+            finer, grid = plan.refined(domain, problem, estimated)
+        if finer is None and grid is None:
             return
-        domain, (problem, errors) = finer, _built(build, finer)
-        options["guess"] = solution.control
+        if grid is None and plan.max_steps and problem.time is not None:
+            grid = problem.time.grid
+        if finer is not None:
+            domain, (problem, errors) = finer, _built(build, finer)
+        if grid is not None:
+            problem = on_steps(problem, grid)
+        options = options | {"guess": list(solution.controls), "multipliers": None}
+
+
+def _estimated(
+    solution: Solution, problem: Problem, goal: Goal | None, options: dict[str, Any]
+) -> Estimate | GoalEstimate:
+    if goal is None:
+        return estimate_residuals(solution, problem)
+    shared = {name: value for name, value in options.items() if name in SOLVER_OPTIONS}
+    return estimate_goal(solution, problem, goal, shared | {"monitor": _Steps(options)})
+
+
+class _Steps(Monitor):
+    """Lets the caller's monitor follow an estimate's sweeps, but not its problems' iterates."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._monitor = options.get("monitor") or Monitor()
+
+    def step(self, sweep: str, index: int, count: int) -> None:
+        self._monitor.step(sweep, index, count)
+
+    def close(self) -> None:
+        self._monitor.close()
 
 
 def _built(build: Build, domain: Domain) -> Statement:
@@ -108,14 +130,6 @@ def _built(build: Build, domain: Domain) -> Statement:
     if problem.mesh._cpp_object is not domain._cpp_object:
         raise InputError("build must state the problem on the mesh that it is given")
     return problem, errors
-
-
-def _reducible(estimated: Estimate, problem: Problem) -> Array:
-    """Refining the state's mesh does nothing for a control that has a mesh of its own."""
-    if problem._controls[0].coarse_space is None:
-        return estimated.cells["total"]
-    others = [estimated.cells[name] for name in estimated.terms if name != "eta_1"]
-    return np.linalg.norm(others, axis=0)
 
 
 @contextmanager

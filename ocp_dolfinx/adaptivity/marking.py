@@ -1,4 +1,4 @@
-"""Which cells to refine, so that the new mesh stays within a budget of nodes."""
+"""Which cells and steps to refine, so that they stay within a budget."""
 
 from mpi4py import MPI
 
@@ -57,6 +57,17 @@ def refine_within(
         wanted = (max(FULL * max_nodes, start) + max_nodes) / 2 - start
         count = min(max(_count_for(wanted, trials), fits + 1), too_many - 1)
     return None if best is None else refiner.share(best)
+
+
+def bisect_within(grid: Array, indicators: Array, fraction: float, max_steps: int) -> Array | None:
+    """Halve Doerfler's steps, or as many as the budget allows; None if it allows none.
+
+    Halving keeps the lengths few, and steps of one length share a factorisation.
+    """
+    ranking = Ranking(MPI.COMM_SELF, indicators)
+    marked = ranking.first(ranking.bulk(fraction))
+    marked = marked[np.argsort(-indicators[marked], kind="stable")][: max_steps - len(indicators)]
+    return np.sort(np.r_[grid, (grid[marked] + grid[marked + 1]) / 2]) if marked.size else None
 
 
 def _count_for(new_nodes: float, trials: list[tuple[int, int]]) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..adaptivity.loop import adapt
+from ..adaptivity.residual.estimate import Estimate
 from ..fields.series import Series
 from ..io.pictures.draw import PictureError, save_pictures
 from ..io.storage import checkpoints
@@ -114,6 +115,7 @@ class Worker:
         )
         for cycle in cycles:
             estimate = cycle.estimate
+            assert isinstance(estimate, Estimate)
             time = {} if estimate.time is None else {"time": estimate.time}
             estimates = {"total": estimate.total, **estimate.terms, **time}
             self._add_run(cycle.solution, cycle.errors, estimates=estimates)

@@ -14,8 +14,9 @@ from l_shape import l_shape, l_shaped_mesh
 from ufl import TestFunction, avg, div, dot, grad, inner, jump, pi, sin
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx.adaptivity.estimate import estimate
 from ocp_dolfinx.adaptivity.residual import stages
-from ocp_dolfinx.adaptivity.residual.estimate import check_estimable, estimate
+from ocp_dolfinx.adaptivity.residual.coverage import check_estimable
 from ocp_dolfinx.forms import jit
 from tests.support.launch import on_ranks
 

@@ -9,18 +9,16 @@ import numpy as np
 from ...assembly.clock import Clock
 from ...assembly.workspace import Workspace
 from ...model.problem import Problem
-from ...runtime.errors import InputError, SolveError
+from ...runtime.errors import SolveError
 from ...runtime.parallel import Array, total
 from ...solving.solution import Solution
 from .control_error import control_squares
-from .coverage import check_estimable, covered_system
+from .coverage import covered_system
 from .initial_error import final_adjoint, initial_squares
 from .residual_error import residual_squares
 from .sites import cell_sites
 from .stages import Stages
 from .time_error import time_indicator
-
-__all__ = ["Estimate", "check_estimable", "estimate"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +37,8 @@ class Estimate:
     cells: dict[str, Array]
 
 
-def estimate(solution: Solution) -> Estimate:
-    """Estimate a solution's error from the residuals of its problem's own forms. Collective."""
-    if not isinstance(solution, Solution):
-        raise InputError(f"expected a Solution, not a {type(solution).__name__}")
-    problem = solution.problem
-    if problem is None:
-        raise InputError(
-            "a loaded solution has no forms to estimate its error from; "
-            "solve the problem with its control as the guess"
-        )
-    if not solution.converged:
-        raise InputError(
-            "the solution has not converged, and the estimate holds at an optimum only"
-        )
+def estimate_residuals(solution: Solution, problem: Problem) -> Estimate:
+    """From the strong residuals of the problem's own forms. Collective."""
     system, time = covered_system(problem), None
     with _workspace_for(problem) as workspace:
         sites = cell_sites(problem.mesh, system.degree)

@@ -1,0 +1,1 @@
+"""Estimates of the error in the cost, or in another goal, by dual-weighted residuals."""
