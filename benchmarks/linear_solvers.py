@@ -56,7 +56,9 @@ def measure(matrix, space, options):
     else:
         solver = PetscSolver(matrix, Methods(space))
         setup = seconds(lambda: solver.set_up({"ksp_type": "preonly"} | options))
+    first = seconds(lambda: solver.solve(rhs, False))  # nested solvers are set up only now
     each = statistics.median(seconds(lambda: solver.solve(rhs, False)) for _ in range(11))
+    setup += max(first - each, 0)
     kept = max(WORLD.allgather(resident() - before))
     report = f"set-up {setup:.2f} s, solve {each * 1e3:.2f} ms, {kept / 1e6:.0f} MB"
     if options is not MULTIFRONTAL:
