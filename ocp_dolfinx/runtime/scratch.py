@@ -42,6 +42,7 @@ class Allowance:
         self._idle: deque[mmap.mmap] = deque(maxlen=0)
         self._ceiling = self._credit = 0.0
         self._has_files = False
+        self.reach: float = self.tile  # the bytes that a small plain view may be spread over
 
     @property
     def tile(self) -> int:
@@ -91,9 +92,9 @@ class Allowance:
         """Take the files' pages out of the process, and give the bytes that remain."""
         release_pages()
         resident = resident_memory()
-        # Most of the room stays free for what comes unannounced, such as a factorisation.
-        self._ceiling = resident + abs(self.limit - resident) / 4
-        self._credit = 0.0
+        # Half of the room stays free for what comes unannounced, such as a factorisation.
+        window = abs(self.limit - resident) / 2
+        self._ceiling, self._credit, self.reach = resident + window, 0.0, max(window / 4, self.tile)
         return resident
 
     def _mapping(self, shape: Shape, dtype: npt.DTypeLike) -> mmap.mmap | None:
@@ -156,6 +157,13 @@ def filled(shape: Shape, values: npt.ArrayLike, dtype: npt.DTypeLike = float) ->
 
 def outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.multiply(first[:, None], second, out=empty((len(first), len(second))))
+
+
+def rows_at_once(array: np.ndarray, most: int) -> int:
+    """How many of a matrix's rows can be swept across together, without leaving the process."""
+    if not isinstance(array, ScratchArray):
+        return most
+    return int(np.clip(array.home.reach // min(array.strides[0], 2 * LARGEST_PAGE), 1, most))
 
 
 def stacked(rows: Iterable[Any], count: int) -> np.ndarray:

@@ -48,7 +48,7 @@ class ScratchArray(InFile):
             return tiled.picked(self.home, self, key)
         part = plain(self)[key]
         size = footprint(part.shape, part.strides, part.itemsize)
-        if size > self.home.tile:
+        if part.nbytes > self.home.tile or size > self.home.reach:
             return super().__getitem__(key)
         self.home.admit(size)
         return part
@@ -125,6 +125,10 @@ def _dot(home: Home, first: Any, second: Any, out: Any = None) -> Any:
     return tiled.product(home, first, second, out)
 
 
+def _vdot(home: Home, first: Any, second: Any) -> Any:
+    return tiled.product(home, np.ravel(first), np.ravel(second))
+
+
 def _broadcast(home: Home, array: ScratchArray, shape: Any, subok: bool = False) -> Any:
     result = np.broadcast_to(plain(array), shape).view(ScratchArray)
     result.home = home
@@ -137,6 +141,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.ones_like: _like(1),
     np.where: _where,
     np.dot: _dot,
+    np.vdot: _vdot,
     np.broadcast_to: _broadcast,
     np.copyto: tiled.copy_to,
     np.concatenate: tiled.concatenated,

@@ -1,7 +1,10 @@
 """Mapped files without a name, which the system removes however the process ends."""
 
+import ctypes
 import mmap
 import os
+import platform
+import sys
 import tempfile
 import weakref
 from contextlib import suppress
@@ -11,7 +14,11 @@ import psutil
 
 from .tiles import LARGEST_PAGE
 
-_mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+_MADVISE = (
+    {"x86_64": 28, "aarch64": 233}.get(platform.machine()) if sys.platform == "linux" else None
+)
+_system_call = ctypes.CDLL(None).syscall
+_addresses: weakref.WeakKeyDictionary[mmap.mmap, int] = weakref.WeakKeyDictionary()
 
 
 def mapped_file(folder: Path, size: int) -> mmap.mmap:
@@ -25,14 +32,17 @@ def mapped_file(folder: Path, size: int) -> mmap.mmap:
         mapping = mmap.mmap(file.fileno(), size)
     with suppress(AttributeError, OSError):  # Fewer page faults, where the system can.
         mapping.madvise(mmap.MADV_HUGEPAGE)
-    _mappings.add(mapping)
+    _addresses[mapping] = ctypes.addressof(ctypes.c_char.from_buffer(mapping))
     return mapping
 
 
 def release_pages() -> None:
     """Leave all files' pages to the system, which keeps their contents."""
-    for mapping in list(_mappings):
-        mapping.madvise(mmap.MADV_DONTNEED)
+    for mapping, address in list(_addresses.items()):
+        # MPI libraries hook the C library's madvise, and some keep a note of each call for ever.
+        words = map(ctypes.c_long, (_MADVISE or 0, address, len(mapping), mmap.MADV_DONTNEED))
+        if _MADVISE is None or _system_call(*words):
+            mapping.madvise(mmap.MADV_DONTNEED)
 
 
 def temporary_folder() -> Path:

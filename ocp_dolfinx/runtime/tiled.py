@@ -14,6 +14,8 @@ _IN_ANY_ORDER = (np.add, np.maximum, np.minimum, np.fmax, np.fmin, np.logical_an
 class Home(Protocol):
     """As `scratch.Allowance`."""
 
+    reach: float
+
     @property
     def tile(self) -> int: ...
 

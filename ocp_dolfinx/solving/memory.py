@@ -107,6 +107,8 @@ class Memory:
             self._allowance.foreseen = 0.0
 
     def check(self) -> None:
+        if self._spills:
+            self._allowance.release()
         room = self._allowance.working_room * self._spills
         require_within(self._comm, self._allowance, self._limit, room)
 

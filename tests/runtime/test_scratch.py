@@ -29,6 +29,7 @@ READING = [
     "(a > 0).sum()",
     "np.isfinite(a).all()",
     "np.dot(a.ravel(), b.ravel())",
+    "np.vdot(a, b)",
     "a @ b[0]",
     "b[:, 0] @ a",
     "a @ b.T",

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...results.record import FIELDS, Field, Result, fields_of
 from ...runtime.errors import InputError, SolveError
+from ...runtime.limits import make_room
 from ..atomic import PathLike
 from .moment import moment_of
 from .opengl import can_open_window, working_window
@@ -175,6 +176,7 @@ def _on_root(comm: MPI.Comm, draw: Callable[[], None]) -> None:
     """The other ranks sleep meanwhile, leaving their cores to the renderer, and share a failure."""
     cause, failure = None, None
     if comm.rank == 0:
+        make_room()
         try:
             draw()
         except (InputError, PictureError) as error:

@@ -1,7 +1,7 @@
 """What a picture shows, as arrays gathered on rank 0. All functions are collective."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -88,7 +88,7 @@ def sizes_over_time(series: Series) -> Array:
         owned: Indices = np.arange(owned_size(space))
         if len(parts) > 1:
             owned = np.intersect1d(owned, cell_dofs(space)[:, part.dofs])
-        squares = [row[owned] @ row[owned] for row in series.values]
+        squares = [row[owned] @ row[owned] for row in series._rows]
         sums = np.nan_to_num(total(space.mesh.comm, squares))
         sizes += sums / (sums.max() or 1)
     return sizes
@@ -103,7 +103,7 @@ def field_scenes(
     """
     space, mesh, marks = series.space, series.space.mesh, marks_on is not None
     shown = series if marks_on is None else marks_on
-    series = replace(series, name=shown.name)
+    series = series._with(name=shown.name)
     if space.ufl_element().is_real:
         values = amplitudes_of(series.space, series.values)
         labels = [f"{series.name}[{index}]" for index in range(values.shape[1])]
@@ -200,7 +200,7 @@ def _focus(series: Series, patches: Patches, frames: Sequence[int]) -> Array:
     )
     dofs, sizes = cell_dofs(series.space)[patches.cells], np.zeros(len(middles))
     for frame in frames:
-        sizes = np.fmax(sizes, np.abs(series.values[frame][dofs]).mean(axis=1))
+        sizes = np.fmax(sizes, np.abs(series._rows[frame][dofs]).mean(axis=1))
     sizes = np.nan_to_num(sizes, posinf=0)
     within = (middles - low) / (high - low)
     scores = (sizes / (largest(comm, sizes) or 1) + 0.05) * np.prod(within * (1 - within), axis=1)
