@@ -159,13 +159,6 @@ def outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.multiply(first[:, None], second, out=empty((len(first), len(second))))
 
 
-def rows_at_once(array: np.ndarray, most: int) -> int:
-    """How many of a matrix's rows can be swept across together, without leaving the process."""
-    if not isinstance(array, ScratchArray):
-        return most
-    return int(np.clip(array.home.reach // min(array.strides[0], 2 * LARGEST_PAGE), 1, most))
-
-
 def stacked(rows: Iterable[Any], count: int) -> np.ndarray:
     """So many rows, at least one, which need never be in memory together."""
     result = np.empty(0)

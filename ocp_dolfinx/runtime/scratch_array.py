@@ -129,6 +129,12 @@ def _vdot(home: Home, first: Any, second: Any) -> Any:
     return tiled.product(home, np.ravel(first), np.ravel(second))
 
 
+def _einsum(home: Home, subscripts: Any, *operands: Any, **options: Any) -> Any:
+    if not isinstance(subscripts, str) or subscripts != "ij,ij->i" or options:
+        return NotImplemented
+    return np.multiply(*operands).sum(axis=1)
+
+
 def _broadcast(home: Home, array: ScratchArray, shape: Any, subok: bool = False) -> Any:
     result = np.broadcast_to(plain(array), shape).view(ScratchArray)
     result.home = home
@@ -141,6 +147,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.ones_like: _like(1),
     np.where: _where,
     np.dot: _dot,
+    np.einsum: _einsum,
     np.vdot: _vdot,
     np.broadcast_to: _broadcast,
     np.copyto: tiled.copy_to,

@@ -30,6 +30,7 @@ READING = [
     "np.isfinite(a).all()",
     "np.dot(a.ravel(), b.ravel())",
     "np.vdot(a, b)",
+    "np.einsum('ij,ij->i', a, b)",
     "a @ b[0]",
     "b[:, 0] @ a",
     "a @ b.T",
