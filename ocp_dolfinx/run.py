@@ -76,6 +76,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--linear-solver", choices=("auto", "direct", "iterative"), default="auto")
     add("--adapt", type=_count, metavar="MAX_NODES", help="refine adaptively up to this size")
+    add(
+        "--goal",
+        nargs="?",
+        const="cost",
+        choices=("cost",),
+        help="estimate the error in the cost, and adapt to that",
+    )
+    add("--max-steps", type=_count, metavar="K", help="with --goal, halve steps up to this many")
     add("--adapt-target", type=float, metavar="X", help="stop refining at this error estimate")
     add("--distribute", choices=("auto", "always"), default="auto", help="share even small meshes")
     add("--out", type=Path, metavar="DIR", help="the output folder (results)")
@@ -117,8 +125,10 @@ def _run(words: Sequence[str], guard: Guard) -> int:
         if world.rank == 0:
             print(parser.format_help() if arguments.help else _listing())
         return 0
-    if arguments.adapt_target is not None and not arguments.adapt:
-        raise InputError("--adapt-target needs --adapt")
+    if arguments.max_steps and not arguments.goal:
+        raise InputError("--max-steps needs --goal cost")
+    if arguments.adapt_target is not None and not (arguments.adapt or arguments.max_steps):
+        raise InputError("--adapt-target needs --adapt or --max-steps")
     arguments.petsc_options = {k: v for k, v in options.items() if k.startswith(_SOLVER_PREFIXES)}
     for name in options.keys() - arguments.petsc_options.keys():
         PETSc.Options()[name] = options[name]

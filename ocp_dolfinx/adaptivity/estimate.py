@@ -2,14 +2,16 @@
 
 from typing import Any, overload
 
+from ..model.problem import Problem
 from ..runtime.errors import InputError
+from ..solving.monitor import Monitor
 from ..solving.solution import Solution
 from .goal.coverage import Goal
 from .goal.estimate import GoalEstimate, estimate_goal
 from .residual.estimate import Estimate, estimate_residuals
 
 # Those of `solve` that suit the finer problems of an estimate for a goal too.
-SOLVER_OPTIONS = (
+_SOLVER_OPTIONS = (
     "linear_solver",
     "petsc_options",
     "memory_budget",
@@ -48,11 +50,32 @@ def estimate(
             "the solution has not converged, and the estimate holds at an optimum only"
         )
     for name in options:
-        if goal is None or name not in SOLVER_OPTIONS:
+        if goal is None or name not in _SOLVER_OPTIONS:
             raise InputError(
                 f"estimate takes no option {name!r}; with a goal it takes "
-                + ", ".join(SOLVER_OPTIONS)
+                + ", ".join(_SOLVER_OPTIONS)
             )
+    return estimate_after_solve(solution, problem, goal, options)
+
+
+def estimate_after_solve(
+    solution: Solution, problem: Problem, goal: Goal | None, options: dict[str, Any]
+) -> Estimate | GoalEstimate:
+    """`options` are those that `solve` was given. Collective."""
     if goal is None:
         return estimate_residuals(solution, problem)
-    return estimate_goal(solution, problem, goal, options)
+    shared = {name: value for name, value in options.items() if name in _SOLVER_OPTIONS}
+    return estimate_goal(solution, problem, goal, shared | {"monitor": _Steps(options)})
+
+
+class _Steps(Monitor):
+    """Lets the caller's monitor follow an estimate's sweeps, but not its problems' iterates."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._monitor = options.get("monitor") or Monitor()
+
+    def step(self, sweep: str, index: int, count: int) -> None:
+        self._monitor.step(sweep, index, count)
+
+    def close(self) -> None:
+        self._monitor.close()

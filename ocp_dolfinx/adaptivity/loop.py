@@ -14,15 +14,14 @@ from ..meshes.refine import node_count
 from ..model.problem import Problem
 from ..model.study import Statement, unpack
 from ..runtime.errors import InputError
-from ..solving.monitor import Monitor
 from ..solving.solution import Solution
 from ..solving.solver import solve
-from .estimate import SOLVER_OPTIONS
+from .estimate import estimate_after_solve
 from .goal.coverage import Goal
-from .goal.estimate import GoalEstimate, estimate_goal
+from .goal.estimate import GoalEstimate
 from .goal.subdivided import on_steps
 from .plan import Plan
-from .residual.estimate import Estimate, estimate_residuals
+from .residual.estimate import Estimate
 
 type Build = Callable[[Domain], Problem | Statement]
 
@@ -87,7 +86,7 @@ def cycles(
         announce(problem)
         solution = solve(problem, **options)
         with _timed(seconds, "estimate"):
-            estimated = _estimated(solution, problem, plan.goal, options)
+            estimated = estimate_after_solve(solution, problem, plan.goal, options)
         yield Cycle(solution, estimated, dict(errors(solution)), node_count(domain), seconds)
         seconds = dict.fromkeys(seconds, 0.0)
         with _timed(seconds, "refine"):
@@ -101,28 +100,6 @@ def cycles(
         if grid is not None:
             problem = on_steps(problem, grid)
         options = options | {"guess": list(solution.controls), "multipliers": None}
-
-
-def _estimated(
-    solution: Solution, problem: Problem, goal: Goal | None, options: dict[str, Any]
-) -> Estimate | GoalEstimate:
-    if goal is None:
-        return estimate_residuals(solution, problem)
-    shared = {name: value for name, value in options.items() if name in SOLVER_OPTIONS}
-    return estimate_goal(solution, problem, goal, shared | {"monitor": _Steps(options)})
-
-
-class _Steps(Monitor):
-    """Lets the caller's monitor follow an estimate's sweeps, but not its problems' iterates."""
-
-    def __init__(self, options: dict[str, Any]) -> None:
-        self._monitor = options.get("monitor") or Monitor()
-
-    def step(self, sweep: str, index: int, count: int) -> None:
-        self._monitor.step(sweep, index, count)
-
-    def close(self) -> None:
-        self._monitor.close()
 
 
 def _built(build: Build, domain: Domain) -> Statement:

@@ -59,15 +59,23 @@ def refine_within(
     return None if best is None else refiner.share(best)
 
 
-def bisect_within(grid: Array, indicators: Array, fraction: float, max_steps: int) -> Array | None:
-    """Halve Doerfler's steps, or as many as the budget allows; None if it allows none.
+def bisect_within(grid: Array, shares: Array, fraction: float, max_steps: int) -> Array | None:
+    """Halve the steps with the largest shares of the error; None if no choice fits the budget.
 
-    Halving keeps the lengths few, and steps of one length share a factorisation.
+    Halving keeps the lengths few, and steps of one length share a factorisation. Shares of both
+    signs often all but cancel, and Doerfler's steps alone could then raise the error. So further
+    ones are taken until their signed sum is a fair part of the whole too.
     """
-    ranking = Ranking(MPI.COMM_SELF, indicators)
-    marked = ranking.first(ranking.bulk(fraction))
-    marked = marked[np.argsort(-indicators[marked], kind="stable")][: max_steps - len(indicators)]
-    return np.sort(np.r_[grid, (grid[marked] + grid[marked + 1]) / 2]) if marked.size else None
+    order = np.argsort(-np.abs(shares), kind="stable")
+    sizes, signed = np.cumsum(np.abs(shares[order])), np.cumsum(shares[order])
+    is_fair = np.abs(signed - signed[-1]) <= (1 - fraction / 2) * abs(signed[-1])
+    is_bulk = sizes >= fraction * sizes[-1]
+    count = min(int(np.argmax(is_fair & is_bulk)) + 1, max_steps - len(shares))
+    helps = np.abs(signed - signed[-1])[:count] < abs(signed[-1])
+    if not helps.any():
+        return None
+    marked = order[: np.flatnonzero(helps)[-1] + 1]
+    return np.sort(np.r_[grid, (grid[marked] + grid[marked + 1]) / 2])
 
 
 def _count_for(new_nodes: float, trials: list[tuple[int, int]]) -> int:

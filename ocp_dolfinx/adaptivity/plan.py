@@ -91,8 +91,7 @@ class Plan:
         cells = np.sqrt(np.abs(np.sum([estimate.cells[name] for name in names], axis=0)))
         if problem.time is None or estimate.steps is None or self.max_steps is None:
             return self._mesh(domain, cells), None
-        steps = np.sqrt(np.abs(estimate.steps))
-        grid = bisect_within(problem.time.grid, steps, self.fraction, self.max_steps)
+        grid = bisect_within(problem.time.grid, estimate.steps, self.fraction, self.max_steps)
         if self.max_nodes is None:
             return None, grid
         in_space = sum(abs(estimate.terms[name]) for name in names)

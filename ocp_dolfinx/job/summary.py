@@ -58,7 +58,8 @@ def publish(
 def _summary(task: Task, runs: list[dict[str, Any]], arguments: Namespace) -> dict[str, Any]:
     values = {**task.entry.defaults, **task.parameters}
     plain = bool | int | float | str | None
-    options = ("optimizer", "tol", "linear_solver", "petsc_options", "distribute", "adapt")
+    options: tuple[str, ...] = ("optimizer", "tol", "linear_solver", "petsc_options", "distribute")
+    options += ("adapt", "max_steps", "goal")
     return {
         "format": FORMAT,
         "problem": task.entry.name,
@@ -74,7 +75,7 @@ def _summary(task: Task, runs: list[dict[str, Any]], arguments: Namespace) -> di
         "options": {name: getattr(arguments, name) for name in options if getattr(arguments, name)}
         | ({"mesh": task.mesh_file.path.name} if task.mesh_file else {}),
         "versions": _versions(),
-        "adaptive": bool(task.max_nodes),
+        "adaptive": task.is_adaptive,
         "runs": runs,
     }
 

@@ -67,6 +67,12 @@ class Task:
     mesh_file: MeshFile | None = None
     max_nodes: int | None = None
     is_finest: bool = True
+    max_steps: int | None = None
+    goal: str | None = None
+
+    @property
+    def is_adaptive(self) -> bool:
+        return bool(self.max_nodes or self.max_steps)
 
     @property
     def label(self) -> str:
@@ -74,7 +80,7 @@ class Task:
 
     @property
     def folder_name(self) -> str:
-        return "adapted" if self.max_nodes else "mesh" if self.n is None else f"n{self.n}"
+        return "adapted" if self.is_adaptive else "mesh" if self.n is None else f"n{self.n}"
 
     def make_mesh(self, comm: MPI.Comm) -> Domain:
         if self.n is None:
@@ -92,7 +98,7 @@ class Task:
 
     def printed(self) -> dict[str, float]:
         """The published errors, if this task repeats the published set-up."""
-        if self.n is None or self.parameters or self.max_nodes:
+        if self.n is None or self.parameters or self.is_adaptive:
             return {}
         rule = self.entry.study.steps
         usual = (rule(self.n),) if rule else (None, self.entry.defaults.get("steps"))
@@ -113,7 +119,7 @@ class Task:
             topology = self.entry.make_mesh(comm, small).topology
             cells, dim = topology.index_map(topology.dim).size_global, topology.dim
             growth = (self.n / small) ** dim
-        steps = self.steps or self.entry.defaults.get("steps")
+        steps = self.max_steps or self.steps or self.entry.defaults.get("steps")
         cells_per_node = {1: 1, 2: 2, 3: 5}[dim]
         largest = max(cells * growth, cells_per_node * (self.max_nodes or 0))
         return largest, dim, steps if isinstance(steps, int) else 1
@@ -129,20 +135,25 @@ class Task:
             "mesh file": self.mesh_file and digest(self.mesh_file.path),
             "mesh data": self.mesh_file and self.mesh_file.contents_digest(),
             "node budget": self.max_nodes,
+            "step budget": self.max_steps,
+            "goal": self.goal,
         }
 
 
 def tasks_for(arguments: Namespace) -> list[Task]:
     if arguments.problem is None or arguments.problem == "papers":
-        for flag in ("set", "steps", "mesh", "adapt"):
+        for flag in ("set", "steps", "mesh", "adapt", "max_steps"):
             if getattr(arguments, flag):
-                raise InputError(f"--{flag} needs one PROBLEM; --list shows the built-in ones")
+                raise InputError(
+                    f"--{flag.replace('_', '-')} needs one PROBLEM; --list shows the built-in ones"
+                )
         entries = built_in()
         sizes = {n: e.study.n for n, e in entries.items() if e.path.stem in _PAPER_FILES}
         chosen = sizes if arguments.problem else _TOUR
         return [t for name, n in chosen.items() for t in _study(entries[name], n, arguments)]
     entry = find(arguments.problem)
-    return _study(entry, entry.study.n[:1] if arguments.adapt else entry.study.n, arguments)
+    is_adaptive = arguments.adapt or arguments.max_steps
+    return _study(entry, entry.study.n[:1] if is_adaptive else entry.study.n, arguments)
 
 
 def _study(entry: Entry, default_sizes: Any, arguments: Namespace) -> list[Task]:
@@ -152,15 +163,14 @@ def _study(entry: Entry, default_sizes: Any, arguments: Namespace) -> list[Task]
     if "steps" in parameters and arguments.steps:
         raise InputError("give the steps once, with --steps or with --set")
     steps = parameters.pop("steps", arguments.steps)
+    aims = {"max_nodes": arguments.adapt, "max_steps": arguments.max_steps, "goal": arguments.goal}
     if arguments.mesh:
         if arguments.n:
             raise InputError("-n and --mesh both choose the mesh; give one of them")
-        return [Task(entry, None, steps, parameters, MeshFile(arguments.mesh), arguments.adapt)]
+        return [Task(entry, None, steps, parameters, MeshFile(arguments.mesh), **aims)]
     sizes = list(dict.fromkeys(arguments.n or default_sizes))
-    if arguments.adapt and len(sizes) > 1:
-        raise InputError("--adapt starts from one mesh; give one N")
+    if (arguments.adapt or arguments.max_steps) and len(sizes) > 1:
+        flag = "--adapt" if arguments.adapt else "--max-steps"
+        raise InputError(f"{flag} starts from one mesh; give one N")
     rule = entry.study.steps if steps is None and entry.study.steps else lambda n: steps
-    return [
-        Task(entry, n, rule(n), parameters, max_nodes=arguments.adapt, is_finest=n == max(sizes))
-        for n in sizes
-    ]
+    return [Task(entry, n, rule(n), parameters, is_finest=n == max(sizes), **aims) for n in sizes]

@@ -3,12 +3,20 @@
 import sys
 from argparse import Namespace
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from ..adaptivity.loop import adapt
+import numpy as np
+
+from ..adaptivity.estimate import estimate_after_solve
+from ..adaptivity.goal.coverage import covered_goal
+from ..adaptivity.goal.estimate import GoalEstimate
+from ..adaptivity.goal.subdivided import on_steps
+from ..adaptivity.loop import cycles
+from ..adaptivity.plan import Plan
 from ..adaptivity.residual.estimate import Estimate
 from ..fields.series import Series
 from ..io.pictures.draw import PictureError, save_pictures
@@ -74,14 +82,14 @@ class Worker:
         if saved is not None:
             self._outcome.runs, self._supervisor.history = saved["runs"], saved["history"]
             self._say(f"resuming from iteration {max(len(saved['history']) - 1, 0)}")
-        if saved is not None and self._task.max_nodes:
+        if saved is not None and self._task.is_adaptive:
             mesh = checkpoints.read_domain(self._checkpoint, self._comm)
         else:
             mesh = self._task.make_mesh(self._comm)
         if self._task.mesh_file:
             self._task.mesh_file.release()
         try:
-            solution = (self._adapt if self._task.max_nodes else self._solve)(mesh, bool(saved))
+            solution = (self._adapt if self._task.is_adaptive else self._solve)(mesh, saved)
         except SolveError as error:
             last = error.last if isinstance(error, NotConvergedError) else None
             if last is not None:
@@ -92,40 +100,52 @@ class Worker:
             self._keep(solution)
         return self._outcome
 
-    def _solve(self, mesh: Domain, resumed: bool) -> Solution:
-        problem, errors = self._state(mesh)
-        solution = solve(problem, **self._start(problem, resumed), **self._options())
+    def _solve(self, mesh: Domain, saved: Any) -> Solution:
+        problem, errors = self._task.state(mesh)
+        self._problem, goal, options = problem, self._task.goal, self._options()
+        if goal:
+            covered_goal(problem, goal)
+        solution = solve(problem, **self._start(problem, saved), **options)
         try:
             self._add_run(solution, errors(solution))
+            if goal:
+                self._save_checkpoint(solution.controls, solution.multipliers)
+                self._note(estimate_after_solve(solution, problem, goal, options))
         except InputError:
             self._save(solution)  # a mistake in measuring the errors must not cost the solve
             raise
+        except SolveError as error:
+            self._outcome.failure = f"{self._task.label}: {error}"
         return solution
 
-    def _adapt(self, mesh: Domain, resumed: bool) -> Solution:
-        assert self._task.max_nodes is not None
-        first = self._state(mesh)
-        cycles = adapt(
-            lambda domain: first if domain._cpp_object is mesh._cpp_object else self._state(domain),
+    def _adapt(self, mesh: Domain, saved: Any) -> Solution:
+        task = self._task
+        plan = Plan(task.goal, task.max_nodes, task.max_steps, self._arguments.adapt_target)
+        problem, errors = task.state(mesh)
+        plan.check_mesh(mesh)
+        if saved is not None and saved.get("times"):
+            problem = on_steps(problem, np.array(saved["times"]))
+        for cycle in cycles(
+            lambda domain: (problem, errors) if domain is mesh else task.state(domain),
             mesh,
-            max_nodes=self._task.max_nodes,
-            target=self._arguments.adapt_target,
-            **self._start(first[0], resumed),
-            **self._options(),
-        )
-        for cycle in cycles:
-            estimate = cycle.estimate
-            assert isinstance(estimate, Estimate)
-            time = {} if estimate.time is None else {"time": estimate.time}
-            estimates = {"total": estimate.total, **estimate.terms, **time}
-            self._add_run(cycle.solution, cycle.errors, estimates=estimates)
+            plan,
+            self._start(problem, saved) | self._options(),
+            partial(setattr, self, "_problem"),
+        ):
+            self._add_run(cycle.solution, cycle.errors)
+            self._note(cycle.estimate)
             self._supervisor.history = []
         return cycle.solution
 
-    def _state(self, mesh: Domain) -> Any:
-        stated = self._task.state(mesh)
-        self._problem = stated[0]
-        return stated
+    def _note(self, estimate: Estimate | GoalEstimate) -> None:
+        """In the latest run."""
+        run = self._outcome.runs[-1]
+        if isinstance(estimate, GoalEstimate):
+            run["cost_error"] = {"total": estimate.error, **estimate.terms}
+            self._say(f"estimated error of the cost {estimate.error:+.1e}")
+        else:
+            time = {} if estimate.time is None else {"time": estimate.time}
+            run["estimates"] = {"total": estimate.total, **estimate.terms, **time}
 
     def _settings(self) -> list[Any]:
         return [self._arguments.optimizer, self._arguments.tol, self._arguments.adapt_target]
@@ -147,8 +167,8 @@ class Worker:
                 found = read_json(self._record), notes or None
         return self._comm.bcast(found)
 
-    def _start(self, problem: Problem, resumed: bool) -> dict[str, Any]:
-        if not resumed:
+    def _start(self, problem: Problem, saved: Any) -> dict[str, Any]:
+        if saved is None:
             return {}
         spaces = numbered("controls", [control.space for control in problem._controls])
         entries = checkpoints.read_checkpoint(self._checkpoint, spaces, **self._memory())
@@ -159,8 +179,13 @@ class Worker:
         self._claim()
         entries = numbered("controls", [controls] if isinstance(controls, Series) else controls)
         entries |= numbered("multipliers", multipliers)
-        notes = {"history": self._supervisor.history, "runs": self._outcome.runs}
-        with_mesh = bool(self._task.max_nodes)
+        with_mesh, time = self._task.is_adaptive, self._problem and self._problem.time
+        notes = {
+            "history": self._supervisor.history,
+            "runs": self._outcome.runs if with_mesh else [],
+        }
+        if self._task.max_steps and time:
+            notes["times"] = time.grid.tolist()
         checkpoints.write_checkpoint(self._checkpoint, entries, notes, with_mesh=with_mesh)
 
     def _entry(self, solution: Solution | None) -> dict[str, Any]:
@@ -186,8 +211,8 @@ class Worker:
             "seconds": solution.seconds if solution else {"compile": None, "solve": None},
         }
 
-    def _add_run(self, solution: Solution, errors: Any, **extra: Any) -> None:
-        run = self._entry(solution) | extra
+    def _add_run(self, solution: Solution, errors: Any) -> None:
+        run = self._entry(solution)
         run["errors"] = errors
         if printed := self._task.printed():
             run["printed"] = printed
@@ -199,8 +224,9 @@ class Worker:
             entry = {"name": met.name, "violation": met.violation, "multiplier": multiplier}
             run.setdefault("constraints", []).append(entry | {"active": bool(met.forces.any())})
         self._outcome.runs.append(run)
+        steps = f" and {run['steps']:,} steps" if self._task.max_steps and run["steps"] else ""
         self._say(
-            f"cost {run['cost']:.8g} on {run['nodes']:,} nodes after {run['iterations']} "
+            f"cost {run['cost']:.8g} on {run['nodes']:,} nodes{steps} after {run['iterations']} "
             f"iterations ({run['seconds']['solve']:.2f} s)"
         )
 

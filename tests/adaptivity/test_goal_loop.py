@@ -7,6 +7,7 @@ import pytest
 import ufl
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx.adaptivity.marking import bisect_within
 from tests.adaptivity.test_goal import rod
 from tests.support.cases import square
 from tests.support.goals import PULSE_COST, pulse
@@ -40,8 +41,17 @@ def run(n=4, steps=4, **options):
 
 
 def test_what_has_no_budget_stays():
-    assert sizes(run(max_steps=7))[-1] == (5, 7)
+    assert sizes(run(max_steps=8))[-1] == (5, 8)
     assert sizes(run(max_nodes=8, goal=lambda problem: problem.state * ufl.dx))[-1] == (8, 4)
+
+
+def test_halving_never_undoes_what_cancels():
+    errors = [abs(cycle.estimate.terms["time"]) for cycle in run(steps=8, max_steps=100)]
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] < errors[0] / 5
+    grid, shares = np.arange(5.0), np.array([10, 9, -9, -9.0])
+    assert len(bisect_within(grid, shares, 0.5, 8)) == 9
+    assert bisect_within(grid, shares, 0.5, 7) is None
 
 
 def test_the_larger_error_is_refined_until_the_target():

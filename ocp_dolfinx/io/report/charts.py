@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..text import plain_figures
-from .columns import NOT_CONVERGED, Summary, measured, mesh_size
+from .columns import NOT_CONVERGED, Summary, adapts_steps, measured, mesh_size
 
 type Curves = dict[str, tuple[list[float], list[float]]]
 
@@ -19,17 +19,26 @@ _MOST_HISTORIES = 8
 def charts(summary: Summary) -> dict[str, bytes]:
     """The plots that this summary has the numbers for, by caption."""
     plots = {}
-    for kind in ("errors", "estimates"):
-        curves = _against_size(summary, kind)
-        if any(len(set(sizes)) > 1 for sizes, _ in curves.values()):
+    works = [run["nodes"] * (run.get("steps") or 1) for run in summary["runs"]]
+    unit = "nodes" + " \N{MULTIPLICATION SIGN} steps" * any(r.get("steps") for r in summary["runs"])
+    for kind, title in (("cost_error", "Size of the cost's estimated error"), ("errors", "Errors")):
+        curves = _curves(summary, kind, works)
+        if _have_extent(curves) and (kind == "cost_error" or adapts_steps(summary)):
+            plots[f"{title} against {unit}"] = _svg(_against_work, curves, unit)
+    for kind in () if adapts_steps(summary) else ("errors", "estimates"):
+        curves = _curves(summary, kind, [mesh_size(run) for run in summary["runs"]])
+        if _have_extent(curves):
             plots[f"{kind.capitalize()} against mesh size"] = _svg(_convergence, summary, curves)
     if histories := _histories(summary):
         plots["Optimiser history"] = _svg(_history, histories)
     return plots
 
 
-def _against_size(summary: Summary, kind: str) -> Curves:
-    sizes = [mesh_size(run) for run in summary["runs"]]
+def _have_extent(curves: Curves) -> bool:
+    return any(len(set(sizes)) > 1 for sizes, _ in curves.values())
+
+
+def _curves(summary: Summary, kind: str, sizes: list[float]) -> Curves:
     curves = {name: _positive(sizes, values) for name, values in measured(summary, kind).items()}
     return {name: curve for name, curve in curves.items() if curve[0]}
 
@@ -40,14 +49,15 @@ def _histories(summary: Summary) -> Curves:
         history = run.get("history") or []
         curve = _positive([line[0] for line in history], [line[2] for line in history])
         label = f"n = {run['n']}" if run.get("n") else f"{run['nodes']} nodes"
+        label += f", {run['steps']} steps" if adapts_steps(summary) and run["steps"] else ""
         if curve[0]:
             curves[label if run["converged"] else f"{label}, {NOT_CONVERGED}"] = curve
     return curves
 
 
 def _positive(xs: list[float], ys: list[Any]) -> tuple[list[float], list[float]]:
-    """The points that a logarithmic axis can show."""
-    points = [(x, y) for x, y in zip(xs, ys, strict=True) if y is not None and 0 < y < math.inf]
+    """The sizes that a logarithmic axis can show."""
+    points = [(x, abs(y)) for x, y in zip(xs, ys, strict=True) if y and math.isfinite(y)]
     return [x for x, _ in points], [y for _, y in points]
 
 
@@ -74,6 +84,19 @@ def _convergence(axes: Any, summary: Summary, curves: Curves) -> list[str]:
     dimension = summary["runs"][0].get("dimension")
     axes.set_xlabel("h = 1/n" if uniform else f"h = nodes^(-1/{dimension})")
     return [*curves, *(f"slope {slope:g}" for slope in slopes)]
+
+
+def _against_work(axes: Any, curves: Curves, unit: str) -> list[str]:
+    from matplotlib.ticker import NullLocator
+
+    for works, values in curves.values():
+        axes.loglog(works, values, "o-")
+    every = np.concatenate([works for works, _ in curves.values()])
+    ticks = np.geomspace(every.min(), every.max(), 4).round()
+    axes.set_xticks(ticks, [f"{tick:,.0f}" for tick in ticks])
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.set_xlabel(unit)
+    return list(curves)
 
 
 def _history(axes: Any, curves: Curves) -> list[str]:

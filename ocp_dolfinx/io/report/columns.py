@@ -38,8 +38,13 @@ def mesh_size(run: Run) -> float:
     return 1 / run["n"] if run.get("n") else run["nodes"] ** (-1 / run["dimension"])
 
 
+def adapts_steps(summary: Summary) -> bool:
+    """Then a run's mesh size does not say how fine it is."""
+    return "max_steps" in summary.get("options", {})
+
+
 def measured(summary: Summary, kind: str) -> dict[str, list[float | None]]:
-    """Each of the "errors", "printed" values, "estimates" or "misfits" for every run."""
+    """Each of the "errors", "printed" values, "estimates", "misfits" or parts of "cost_error"."""
     found = [(run.get(kind) or {}) if run["converged"] else {} for run in summary["runs"]]
     names = dict.fromkeys(name for values in found for name in values)
     return {name: [values.get(name) for values in found] for name in names}
@@ -50,6 +55,7 @@ def run_columns(summary: Summary) -> list[Column]:
     runs = summary["runs"]
     costs = [run["cost"] if run["converged"] else NOT_CONVERGED for run in runs]
     seconds = [run.get("seconds", {}).get("solve") for run in runs]
+    estimated = measured(summary, "cost_error")
     columns = [
         Column(
             "cycle", "cycle", [i if summary.get("adaptive") else None for i in range(len(runs))]
@@ -60,6 +66,7 @@ def run_columns(summary: Summary) -> list[Column]:
         ),
         Column("residual", "residual", [run["residual"] for run in runs], ".1e"),
         Column("cost", "cost", costs, ".8e"),
+        Column("cost_error", "estimated error", estimated.get("total", []), "+.1e"),
         Column("solve_seconds", "solve (s)", seconds, ".2f"),
     ]
     return [c for c in columns if c.key == "cost" or any(v is not None for v in c.values)]
@@ -83,6 +90,21 @@ def estimate_columns(summary: Summary) -> list[list[Column]]:
         group = [Column(f"estimate_{name}", "estimate" if name == "total" else name, values, ".2e")]
         groups.append(group + (_rate(summary, "estimate_rate", values) if name == "total" else []))
     return groups
+
+
+def cost_error_columns(summary: Summary) -> list[list[Column]]:
+    """The cost with its estimated error added, and the parts of that error."""
+    parts = measured(summary, "cost_error")
+    if not parts:
+        return []
+    pairs = zip(summary["runs"], parts.pop("total"), strict=True)
+    corrected = [None if error is None else run["cost"] + error for run, error in pairs]
+    if not any(run.get("steps") for run in summary["runs"]):
+        del parts["time"]
+    return [
+        [Column("corrected_cost", "cost + error", corrected, ".8e")],
+        [Column(f"cost_error_{k}", f"from {k}", values, "+.1e") for k, values in parts.items()],
+    ]
 
 
 def misfit_columns(summary: Summary) -> list[list[Column]]:
@@ -116,7 +138,7 @@ def constraint_columns(summary: Summary) -> list[list[Column]]:
 
 def further_columns(summary: Summary) -> list[list[list[Column]]]:
     """Kinds that start a table of their own, each with groups of columns that stay together."""
-    kinds = error_columns, estimate_columns, misfit_columns, constraint_columns
+    kinds = cost_error_columns, error_columns, estimate_columns, misfit_columns, constraint_columns
     return [kind(summary) for kind in kinds]
 
 
@@ -139,4 +161,4 @@ def _rate(summary: Summary, key: str, values: list[float | None]) -> list[Column
     found = rates(list(known.values()), [mesh_size(summary["runs"][index]) for index in known])
     by_run = {i: r for i, r in zip(list(known)[1:], found, strict=True) if math.isfinite(r)}
     column = Column(key, "rate", [by_run.get(index) for index in range(len(values))], ".2f")
-    return [column] if len(values) > 1 else []
+    return [column] if len(values) > 1 and not adapts_steps(summary) else []
