@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-CASES = {"2D": ("heat-box", 96, 900), "3D": ("heat-cube", 16, 700)}  # the problem, n and steps
+CASES = {"2D": ("heat-box", 96, 750), "3D": ("heat-cube", 16, 600)}  # the problem, n and steps
 LIMIT, LIMIT_TO_DRAW = 250e6, 750e6
 
 

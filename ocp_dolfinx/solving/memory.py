@@ -33,7 +33,7 @@ _TRAJECTORIES = {
     "newton": (5, 13),
     INTERIOR: (70, 36),
 }
-_ANY_OTHER = (5, 11 + PAIRS)
+_MODEL_ROWS = (300, 60)  # of the state and of the control, in the small model's basis
 _ROW_ARRAYS = 30  # for a pointwise constraint
 _BYTES_A_DOF = 300  # of the state and of the controls, in matrices and vectors
 
@@ -102,9 +102,8 @@ class Memory:
         self.budget = max(0.0, min(self._most_budget, -largest(comm, -room)))
 
     def opened(self) -> None:
-        """From now on, what was foreseen is being made."""
-        if not self._spills:
-            self._allowance.foreseen = 0.0
+        """What was foreseen is now being made. A part stays free, should the run need more."""
+        self._allowance.foreseen /= 4
 
     def check(self) -> None:
         if self._spills:
@@ -128,11 +127,13 @@ class Memory:
         rows = pointwise * steps * problem.mesh.topology.index_map(0).size_local
         at_nodes = 2 * states * any(each.times is not None for each in problem.sensors)
         others = at_nodes + rows * (_ROW_ARRAYS if is_interior else _ROW_ARRAYS / 3)
+        if steps > 1 and not is_interior and work not in _TRAJECTORIES:
+            others += (_MODEL_ROWS[0] * states + _MODEL_ROWS[1] * controls) / steps
         return _bytes(INTERIOR if is_interior else work, states, controls) + 8.0 * others
 
 
 def _bytes(work: str, state_values: float, control_values: float) -> float:
-    states, controls = _TRAJECTORIES.get(work, _ANY_OTHER)
+    states, controls = _TRAJECTORIES.get(work, _TRAJECTORIES["newton"])
     return 8.0 * (states * state_values + controls * control_values)
 
 

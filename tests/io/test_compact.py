@@ -12,6 +12,7 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx.fields.cell_dofs import cell_dofs
 from ocp_dolfinx.fields.compact_rows import CompactRows, whole_rows
 from ocp_dolfinx.fields.dofs import owned_size
+from ocp_dolfinx.io.pictures.scenes import field_scenes, sizes_over_time
 from ocp_dolfinx.io.storage import solutions
 from ocp_dolfinx.io.storage.checkpoints import read_checkpoint
 from tests.io.test_kinds import assert_is_whole, assert_same_controls, make
@@ -39,6 +40,7 @@ def test_it_stays_compact_through_all_uses(solution, tmp_path):
     solution.export(tmp_path)
     loaded = ocp.load(tmp_path / "a.h5")
     assert ocp.solve(solution.problem, guess=loaded.control).iterations == 0
+    sizes_over_time(control), field_scenes(solution.active, [0], marks_on=control)
     assert ocp.norm(control) > 0 and control.sample([(0.4, 0.0)]).any()
     assert all(map(is_compact, (control, solution.active, loaded.control, loaded.active)))
     with h5py.File(tmp_path / "a.h5") as file:

@@ -1,5 +1,6 @@
 """Pictures and animations of a result. All functions are collective, and rank 0 draws."""
 
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -183,6 +184,7 @@ def _on_root(comm: MPI.Comm, draw: Callable[[], None]) -> None:
             failure = error
         except Exception as error:
             cause, failure = error, PictureError(f"drawing failed: {error!r}")
+        gc.collect()  # A plotter and its meshes refer to one another.
     done = comm.Ibarrier()
     while not done.Test():
         sleep(0.005)
