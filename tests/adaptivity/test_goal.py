@@ -147,6 +147,17 @@ def test_values_given_step_by_step_keep_their_times():
     assert estimate.terms["time"] == pytest.approx(2 * (fine.cost - coarse.cost), rel=0.01)
 
 
+def test_a_boundary_value_is_asked_for_on_the_boundary_only():
+    def value(x):
+        assert not x[0].any()
+        return 0.2 + x[0]
+
+    problem = rod(8, 4)
+    condition = ocp.dirichlet(problem.state.function_space, value, lambda x: x[0] == 0)
+    plain, asked = (ocp.solve(p) for p in (problem, replace(problem, bcs=[condition])))
+    assert ocp.estimate(asked, "cost").error == pytest.approx(ocp.estimate(plain, "cost").error)
+
+
 def test_bounds_that_jump_touch_and_end():
     def cost_and_error(bounds):
         problem = two_controls(8).problem

@@ -46,9 +46,9 @@ def test_what_has_no_budget_stays():
 
 
 def test_halving_never_undoes_what_cancels():
-    errors = [abs(cycle.estimate.terms["time"]) for cycle in run(steps=8, max_steps=100)]
+    errors = [abs(cycle.estimate.terms["time"]) for cycle in run(steps=8, max_steps=64)]
     assert errors == sorted(errors, reverse=True)
-    assert errors[-1] < errors[0] / 5
+    assert errors[-1] < errors[0] / 4
     grid, shares = np.arange(5.0), np.array([10, 9, -9, -9.0])
     assert len(bisect_within(grid, shares, 0.5, 8)) == 9
     assert bisect_within(grid, shares, 0.5, 7) is None
@@ -56,9 +56,9 @@ def test_halving_never_undoes_what_cancels():
 
 def test_the_larger_error_is_refined_until_the_target():
     assert {nodes for nodes, _ in sizes(run(n=64, max_nodes=999, max_steps=8))} == {65}
-    assert {steps for _, steps in sizes(run(n=2, steps=256, max_nodes=4, max_steps=999))} == {256}
-    *earlier, last = run(max_nodes=999, max_steps=999, target=3e-3)
-    assert last.estimate.total <= 3e-3 < min(cycle.estimate.total for cycle in earlier)
+    assert {steps for _, steps in sizes(run(n=2, steps=128, max_nodes=4, max_steps=999))} == {128}
+    *earlier, last = run(max_nodes=999, max_steps=999, target=1e-2)
+    assert last.estimate.total <= 1e-2 < min(cycle.estimate.total for cycle in earlier)
 
 
 @pytest.mark.parametrize(

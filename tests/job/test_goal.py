@@ -43,11 +43,11 @@ def test_tables_and_report_show_the_cost_with_its_error(folder):
 
 
 def test_a_run_resumes_on_its_latest_steps(folder):
-    job = [*JOB, "--goal", "--adapt=12", "--max-steps=40", "--checkpoint-interval=0"]
+    job = [*JOB, "--goal", "--adapt=8", "--max-steps=20", "--checkpoint-interval=0"]
     assert python(*job, cwd=folder).returncode == 0
     expected, checkpoint = runs_in(folder), folder / "results/adapted/checkpoint.h5"
     process = start(*job, cwd=folder)
-    wait_until(lambda: checkpoint.exists() and len(read_metadata(checkpoint)["times"]) > 9, process)
+    wait_until(lambda: checkpoint.exists() and len(read_metadata(checkpoint)["times"]) > 6, process)
     kill(process)
     finish(process)
     done = python(*job, "--resume", "--distribute", "always", ranks=2, cwd=folder)

@@ -8,7 +8,6 @@ from dolfinx import fem
 
 from ...fields.elements import degree_of
 from ...fields.interpolation import Interpolator
-from ...fields.series import Series
 from ...forms.leaves import contains, is_on
 from ...forms.rewriting import derivative, map_form, prepare
 from ...model.admissible import Box
@@ -16,7 +15,7 @@ from ...model.control import Control, StatedControl
 from ...model.data import Data
 from ...model.problem import Problem
 from .bounds import bernstein_box
-from .restating import Restatement
+from .restating import Restatement, is_field
 from .spaces import richer
 
 
@@ -83,7 +82,7 @@ class Enriched(Restatement):
 
     def _new_data(self, data: Data) -> Data:
         source, space = data.source, data.function_space
-        if not (isinstance(source, Series) or callable(source)) or not is_on(self._old.mesh, data):
+        if not is_field(source) or not is_on(self._old.mesh, data):
             return data
         element = space.ufl_element()
         # Points inside the cells stay clear of jumps between them.

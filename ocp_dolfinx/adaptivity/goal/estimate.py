@@ -99,8 +99,8 @@ def _reopened(solver: Solver, solution: Solution, goal: ufl.Form | None) -> tupl
     controls = list(solution.controls)
     given = at_optimum(solver, solution)
     value = solution.cost if goal is None else given.value_of(goal)
-    cost = solver.cost(controls)
-    if abs(cost - solution.cost) > 1e-6 * abs(solution.cost):
+    noise, cost = given.point.noise, solver.cost(controls)
+    if abs(cost - solution.cost) > 1e-6 * abs(solution.cost) + noise:
         raise InputError(
             f"the problem has changed since it was solved: its cost at this control is {cost:.8g}, "
             f"not {solution.cost:.8g}"

@@ -16,6 +16,7 @@ from ...fields.dofs import assign
 from ...forms.rewriting import lowered, map_form
 from ...model.problem import Problem
 from ...optimize.optimizer import INTERIOR
+from ...optimize.protocol import Point
 from ...reduced.objective import ReducedProblem
 from ...runtime.errors import InputError, SolveError
 from ...runtime.parallel import Array, total
@@ -37,11 +38,16 @@ class Optimum(NamedTuple):
     control: Array
     forces: Array
 
+    @property
+    def point(self) -> Point:
+        """Collective."""
+        forces = self.forces if self.problem.constraints else None
+        return self.reduced.evaluate(self.control, exact=True, multipliers=forces)
+
     def own_cost(self, control: Array) -> float:
         """alpha |u|^2 / 2 for any unknowns, or 0 if some control has no weight. Collective."""
-        forces = self.forces if self.problem.constraints else None
-        point = self.reduced.evaluate(self.control, exact=True, multipliers=forces)
-        weights, norms = self.reduced.weights(point), self.reduced.controls.metric.norms(control)
+        weights = self.reduced.weights(self.point)
+        norms = self.reduced.controls.metric.norms(control)
         return float(weights @ norms**2) / 2 if weights.all() else 0.0
 
     def value_of(self, goal: ufl.Form) -> float:

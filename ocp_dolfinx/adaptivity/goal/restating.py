@@ -21,6 +21,11 @@ from ...reduced.constraint_sites import _element as site_element
 from .conditions import restated_conditions
 
 
+def is_field(source: Any) -> bool:
+    """Whether a source of `Data` means the same for any space and steps, as a list does not."""
+    return isinstance(source, Series) or callable(source)
+
+
 class Restatement:
     """Makes `problem` again part by part, with the functions in `_new` replaced. Collective."""
 
@@ -75,7 +80,7 @@ class Restatement:
         """Anything that `Data` takes for this space."""
         if isinstance(value, ufl.core.expr.Expr):
             return self._ufl(value)
-        if value is None or isinstance(value, Real | Series) or callable(value):
+        if value is None or isinstance(value, Real) or is_field(value):
             return value
         is_vector = isinstance(value, list | tuple) and len(value) == space.value_size > 1
         if is_vector and any(isinstance(entry, ufl.core.expr.Expr) for entry in value):
@@ -89,7 +94,13 @@ class Restatement:
     def _conditions(self, condition: fem.DirichletBC, formula: Any) -> list[fem.DirichletBC]:
         old, new = self._old.state, self._new.get(self._old.state, self._old.state)
         spaces = old.function_space, new.function_space
-        return restated_conditions(condition, formula, *spaces, self._ufl)
+        return restated_conditions(condition, formula, *spaces, self._boundary_value)
+
+    def _boundary_value(self, value: Any) -> Any:
+        """A function is handed on as it was given, since it may be defined on the boundary only."""
+        if isinstance(value, Data) and is_field(value.source):
+            return self._value(value.source, value.function_space)
+        return self._ufl(value)
 
     def _evolution(self, time: Evolution) -> Evolution:
         space = self._old.state.function_space

@@ -15,7 +15,7 @@ from ...model.records import time_slack
 from ...model.sources import as_numbers
 from ...runtime.errors import InputError
 from ...runtime.parallel import Array
-from .restating import Restatement
+from .restating import Restatement, is_field
 
 
 class Subdivided(Restatement):
@@ -39,7 +39,7 @@ class Subdivided(Restatement):
         if isinstance(source, ufl.core.expr.Expr):
             new = self._ufl(source)
             return data if new is source else Data(space, new, name=data.name)
-        is_listed = not (isinstance(source, Series) or callable(source)) and data.times is None
+        is_listed = not is_field(source) and data.times is None
         if not is_listed or not self._clock.varies(data):
             return data
         clock, every = self._clock, np.empty(0, np.int32)

@@ -26,7 +26,7 @@ NO_CAPACITY = "with a final_cost, each component of the state needs a time deriv
 
 
 def refuse(reason: str) -> NoReturn:
-    raise InputError(f"the error of this problem cannot be estimated: {reason}")
+    raise InputError(f'the error of this problem cannot be estimated: {reason}; try goal="cost"')
 
 
 def check_estimable(problem: Problem) -> None:
