@@ -28,7 +28,7 @@ type Build = Callable[[Domain], Problem | Statement]
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """One mesh of an adaptive run. `nodes` counts its vertices.
+    """One solve of an adaptive run. `nodes` counts its mesh's vertices.
 
     `seconds` has "estimate"; "refine", for making this mesh; and
     "compile", which is what those two leave out.
@@ -39,6 +39,12 @@ class Cycle:
     errors: dict[str, float]
     nodes: int
     seconds: dict[str, float]
+
+    @property
+    def steps(self) -> int | None:
+        """The number of time steps; None for a stationary problem."""
+        problem = self.solution.problem
+        return problem.time.step_count if problem and problem.time else None
 
 
 def adapt(

@@ -14,7 +14,7 @@ from tests.support.goals import PULSE_COST, pulse
 
 
 def sizes(cycles):
-    return [(cycle.nodes, cycle.solution.problem.time.step_count) for cycle in cycles]
+    return [(cycle.nodes, cycle.steps) for cycle in cycles]
 
 
 def test_a_pulse_and_a_layer_take_a_tenth_of_a_uniform_run():

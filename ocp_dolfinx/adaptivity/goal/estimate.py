@@ -57,7 +57,7 @@ class GoalEstimate:
 
 
 class _Comparison(NamedTuple):
-    """The goal at the given control, at the optimum, at the richer and at the finer one.
+    """The goal at the optimum, at that of one degree more, and at that of halved steps.
 
     `cells` has a row for space and one for the controls. Cells and steps are shares of the cost.
     """
