@@ -30,7 +30,7 @@ for make in (point_mass, touched_once, final_mean):
     for n in (16, 32, 64, 128):
         problem = make(n).problem
         show(f"{make.__name__}, n = {n}", problem)
-    show("  without the constraint", replace(problem, constraints=[]))
+    show("  without the constraint", replace(problem, constraints=[]), optimizer="newton")
 for n in (16, 32, 64):
     show(f"heat, n = {n}, y <= 0.4", capped(tracking(n, 1e-4, steps=32), upper=0.4))
 for kind in ("heat", "semilinear", "boundary", "partial"):

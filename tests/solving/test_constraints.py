@@ -39,7 +39,7 @@ def test_the_answers_are_approached_in_few_sweeps(make, order, sensitivity):
     for n in (16, 32, 64):
         answer = make(n)
         solution, pairs = counted(answer.problem)
-        assert pairs <= 10 * counted(replace(answer.problem, constraints=[]))[1]
+        assert pairs <= 10 * counted(replace(answer.problem, constraints=[]), optimizer="newton")[1]
         misses.append(abs(solution.cost - answer.cost))
         iterations.append(solution.iterations)
     assert ocp.rates(misses, [4, 2, 1])[-1] > order
