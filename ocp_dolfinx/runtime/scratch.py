@@ -159,6 +159,17 @@ def outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.multiply(first[:, None], second, out=empty((len(first), len(second))))
 
 
+def tile_of(array: np.ndarray, rows: int, size: int) -> tuple[int, int]:
+    """The shape of tiles of a matrix: about `size` entries in so many rows, if it is in memory.
+
+    In a file they are flatter and larger, so that a band of them stays in the process.
+    """
+    if isinstance(array, ScratchArray):
+        span = min(8 * array.shape[1], 2 * LARGEST_PAGE)  # of a row of doubles
+        rows, size = int(np.clip(array.home.reach / 2 // span, 8, rows)), LARGEST_PAGE // 8
+    return rows, size // min(len(array), rows)
+
+
 def stacked(rows: Iterable[Any], count: int) -> np.ndarray:
     """So many rows, at least one, which need never be in memory together."""
     result = np.empty(0)

@@ -14,7 +14,7 @@ from ...algebra.operator import Operator
 from ...controls.admissible_set import Face, FeasibleSet
 from ...controls.unknowns import Unknowns
 from ...runtime.parallel import Array, total
-from ...runtime.scratch import empty
+from ...runtime.scratch import empty, tile_of
 from .basis import MOST_VECTORS
 
 _TILE_ROWS, _TILE_SIZE = 64, 2**16
@@ -65,10 +65,10 @@ class Coupling:
         singles, scale = self._single(forces)
         loads, squared = np.zeros(singles.shape), 0.0
         factors = scale * self._roots
-        for tile in self._tiles(self._is_pointwise):
+        for tile in self._tiles(self._is_pointwise, control):
             rows, columns = tile
             basis, start = self._rows[: len(self._sizes), columns], control[tile]
-            slope = (singles[rows] @ basis) * factors[columns]
+            slope = _product(singles[rows], basis) * factors[columns]
             slope += derivative[tile]
             face = self._cut(tile).step(start, slope, curvature)
             self._has_fixed = face.free is not None
@@ -81,7 +81,7 @@ class Coupling:
             squared += self._lumping * float(squares @ self._metric.weights[rows])
             if size := float(squares.sum()) ** 0.5:
                 unit = np.multiply(
-                    step, 1 / size, out=np.empty(step.shape, np.float32), casting="same_kind"
+                    step, 1 / size, out=empty(step.shape, np.float32), casting="same_kind"
                 )
                 loads[rows] += np.multiply(unit @ basis.T, size, dtype=float)
             self._face = face if self._feasible.limits or not self._feasible.is_box else None
@@ -91,10 +91,10 @@ class Coupling:
         """How the loads fall with the forces on the latest step's face, at curvature 1."""
         singles, scale = self._single(forces / self._metric.weights[:, None])
         loads = np.zeros(singles.shape, np.float32)
-        for tile in self._tiles(self._face is None):
+        for tile in self._tiles(self._face is None, self._free):
             rows, columns = tile
             basis = self._rows[: len(self._sizes), columns]
-            step = singles[rows] @ basis
+            step = _product(singles[rows], basis)
             if self._face is not None:
                 step[:] = self._face.tangent(step / self._roots) * self._roots
             elif self._has_fixed:
@@ -115,15 +115,15 @@ class Coupling:
         scale = float(np.abs(forces).max()) or 1.0
         return (forces / scale).astype(np.float32), scale
 
-    def _tiles(self, may_cut: bool) -> Iterator[Tile]:
+    def _tiles(self, may_cut: bool, array: np.ndarray) -> Iterator[Tile]:
         rows, columns = self._metric.shape
         if not may_cut:
             yield slice(None), slice(None)
             return
-        width = _TILE_SIZE // min(rows, _TILE_ROWS)
-        for top in range(0, rows, _TILE_ROWS):
+        height, width = tile_of(array, _TILE_ROWS, _TILE_SIZE)
+        for top in range(0, rows, height):
             for left in range(0, columns, width):
-                yield slice(top, top + _TILE_ROWS), slice(left, left + width)
+                yield slice(top, top + height), slice(left, left + width)
 
     def _cut(self, tile: Tile) -> FeasibleSet:
         if not self._is_pointwise:
@@ -140,3 +140,8 @@ class Coupling:
             volumes=metric.volumes[columns],
         )
         return replace(whole, metric=metric, lower=piece(whole.lower), upper=piece(whole.upper))
+
+
+def _product(singles: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Uncut, it is as large as a control."""
+    return np.matmul(singles, basis, out=empty((len(singles), basis.shape[1]), np.float32))
