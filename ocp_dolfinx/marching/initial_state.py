@@ -35,9 +35,9 @@ class InitialState:
     ) -> None:
         self._state, self._fixed, space = state, fixed, state.function_space
         self._role = role
-        self._energy = principal_part(derivative(residual, state))
         self._is_projected = _is_formula(initial, space)
         if self._is_projected:
+            self._energy = principal_part(derivative(residual, state))
             self._target = as_expression(space, initial, f"the {role}", "Lagrange")
         else:
             self._target = as_data(space, initial, f"the {role}")

@@ -3,7 +3,7 @@
 import ctypes
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -46,8 +46,9 @@ def cgroup_limit(root: Path) -> float:
     return min((float(text) for text in texts if text.isdecimal()), default=math.inf)
 
 
-def _limit_files(root: Path) -> Iterator[Path]:
-    groups = {}
+@cache
+def _limit_files(root: Path) -> list[Path]:
+    groups, files = {}, []
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
@@ -61,7 +62,8 @@ def _limit_files(root: Path) -> Iterator[Path]:
         group = groups[kind]
         below = group.relative_to(branch) if group.is_relative_to(branch) else PurePosixPath()
         for level in (below, *below.parents):
-            yield root / folder.lstrip("/") / level / _LIMIT_FILES[kind]
+            files.append(root / folder.lstrip("/") / level / _LIMIT_FILES[kind])
+    return files
 
 
 def _text(path: Path) -> str:

@@ -94,10 +94,7 @@ class OpenProblem:
 
     def _up_to_date(self, work: str) -> Opened:
         problem, memory = self._problem, self._memory
-        spaces = [problem.state.function_space, *(c.coarse_space for c in problem._controls)]
-        layout = [digest(space.mesh.geometry.x) for space in spaces if space is not None]
-        layout += [digest(problem.time.grid)] if problem.time else []
-        if (opened := self._refreshed(layout, work)) is not None:
+        if (opened := self._refreshed(work)) is not None:
             return opened
         self._drop(None)
         memory.plan(work)
@@ -110,16 +107,24 @@ class OpenProblem:
             workspace.__exit__(None, error, None)
             raise
         opened = Opened(problem, reduced, SeriesIO(problem, reduced))
-        self._open = opened, workspace, changes, layout
+        self._open = opened, workspace, changes, self._layout()
         memory.opened()
         return opened
 
-    def _refreshed(self, layout: list[bytes], work: str) -> Opened | None:
+    def _layout(self) -> list[bytes]:
+        problem = self._problem
+        spaces = [problem.state.function_space, *(c.coarse_space for c in problem._controls)]
+        layout = [digest(space.mesh.geometry.x) for space in spaces if space is not None]
+        return layout + ([digest(problem.time.grid)] if problem.time else [])
+
+    def _refreshed(self, work: str) -> Opened | None:
         """None if the problem has to be opened anew."""
         if self._open is None:
             return None
         opened, _, changes, before = self._open
-        if anywhere(self._problem.mesh.comm, layout != before) or self._memory.is_outgrown(work):
+        if anywhere(self._problem.mesh.comm, self._layout() != before) or self._memory.is_outgrown(
+            work
+        ):
             return None
         if not changes.refresh():
             return None
