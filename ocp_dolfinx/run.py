@@ -64,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=_count, metavar="K", help="the number of time steps")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a problem's parameter")
     add("--mesh", type=Path, metavar="FILE", help="a gmsh or XDMF mesh in place of -n")
+    add("--facets", type=Path, metavar="FILE", help="a second XDMF file with the mesh's facet tags")
     names = ", ".join(choices())
     add("--optimizer", default=DEFAULT_OPTIMIZER, metavar="NAME", help=f"{names} (%(default)s)")
     add("--tol", type=float, default=DEFAULT_TOL, metavar="X", help="the residual (%(default)s)")

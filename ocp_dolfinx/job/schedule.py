@@ -36,6 +36,8 @@ def assign_ranks(
 def measure(world: MPI.Comm, tasks: Sequence[Task]) -> tuple[list[Size], bool]:
     """The sizes, and whether it took all ranks to load the problem or to make its mesh."""
     holds_world = anywhere(world, any(task.entry.holds_world for task in tasks))
+    if tasks[0].mesh_file:
+        tasks[0].mesh_file.survey(world)
     sizes = None
     with together(world):
         if world.rank == 0 and (tasks[0].mesh_file or not holds_world):

@@ -1,22 +1,17 @@
 """Turns the command line's arguments into tasks: one problem on one mesh each."""
 
-import hashlib
 from argparse import Namespace
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
-from ..io.meshes.read import read_arrays
-from ..meshes.arrays import MeshArrays, distribute
+from ..meshes.arrays import from_pieces
 from ..meshes.domain import Domain
 from ..model.study import Statement
 from ..runtime.errors import InputError, UnknownLabelError
 from .catalog import Entry, built_in, digest, find
+from .mesh_source import MeshSource
 from .parameters import parse_settings
 
 # One example of each paper, on meshes that solve in seconds.
@@ -31,31 +26,6 @@ _PAPER_FILES = ("semilinear", "integral", "mixed", "bilinear")
 type Size = tuple[float, int, int]
 
 
-class MeshFile:
-    """Rank 0 reads it to plan the job, and keeps the arrays until it shares them out."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    @cached_property
-    def arrays(self) -> MeshArrays:
-        return read_arrays(self.path)
-
-    def contents_digest(self) -> str:
-        """Of the mesh as it was read, since an XDMF file keeps its numbers in other files."""
-        found, arrays = hashlib.sha256(), self.arrays
-        found.update(np.ascontiguousarray(arrays.points, "<f8").data)
-        for numbers in (arrays.cells, *(region.entities for region in arrays.regions)):
-            found.update(np.ascontiguousarray(numbers, "<i8").data)
-        found.update(
-            " ".join(f"{r.name} {r.number} {len(r.entities)}" for r in arrays.regions).encode()
-        )
-        return found.hexdigest()
-
-    def release(self) -> None:
-        vars(self).pop("arrays", None)
-
-
 @dataclass(frozen=True)
 class Task:
     """`n` is None for a mesh from a file, and `steps` if the problem is to keep its own."""
@@ -64,7 +34,7 @@ class Task:
     n: int | None
     steps: int | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
-    mesh_file: MeshFile | None = None
+    mesh_file: MeshSource | None = None
     max_nodes: int | None = None
     is_finest: bool = True
     max_steps: int | None = None
@@ -85,7 +55,7 @@ class Task:
     def make_mesh(self, comm: MPI.Comm) -> Domain:
         if self.n is None:
             assert self.mesh_file is not None
-            return distribute(comm, self.mesh_file.arrays if comm.rank == 0 else None)
+            return from_pieces(comm, self.mesh_file.read(comm))
         return self.entry.make_mesh(comm, self.n)
 
     def state(self, mesh: Domain) -> Statement:
@@ -112,7 +82,7 @@ class Task:
         """Roughly the cells, and the dimension and steps, found without making a large mesh."""
         if self.n is None:
             assert self.mesh_file is not None
-            cells, dim = len(self.mesh_file.arrays.cells), self.mesh_file.arrays.dim
+            cells, dim = self.mesh_file.cells, self.mesh_file.dim
             growth = 1.0
         else:
             small = min(self.n, *self.entry.study.n)
@@ -133,7 +103,7 @@ class Task:
             "n": self.n,
             "steps": self.steps,
             "mesh file": self.mesh_file and digest(self.mesh_file.path),
-            "mesh data": self.mesh_file and self.mesh_file.contents_digest(),
+            "mesh data": self.mesh_file and self.mesh_file.digest,
             "node budget": self.max_nodes,
             "step budget": self.max_steps,
             "goal": self.goal,
@@ -141,6 +111,8 @@ class Task:
 
 
 def tasks_for(arguments: Namespace) -> list[Task]:
+    if arguments.facets and not arguments.mesh:
+        raise InputError("--facets needs the --mesh that they belong to")
     if arguments.problem is None or arguments.problem == "papers":
         for flag in ("set", "steps", "mesh", "adapt", "max_steps"):
             if getattr(arguments, flag):
@@ -167,7 +139,8 @@ def _study(entry: Entry, default_sizes: Any, arguments: Namespace) -> list[Task]
     if arguments.mesh:
         if arguments.n:
             raise InputError("-n and --mesh both choose the mesh; give one of them")
-        return [Task(entry, None, steps, parameters, MeshFile(arguments.mesh), **aims)]
+        source = MeshSource(arguments.mesh, arguments.facets)
+        return [Task(entry, None, steps, parameters, source, **aims)]
     sizes = list(dict.fromkeys(arguments.n or default_sizes))
     if (arguments.adapt or arguments.max_steps) and len(sizes) > 1:
         flag = "--adapt" if arguments.adapt else "--max-steps"

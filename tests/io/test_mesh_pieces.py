@@ -15,6 +15,7 @@ from dolfinx.io import XDMFFile
 from ocp_dolfinx import InputError, read_mesh
 from ocp_dolfinx.io.meshes import xdmf_outline, xdmf_table
 from ocp_dolfinx.io.meshes.read import MeshFile
+from ocp_dolfinx.job.mesh_source import MeshSource
 from ocp_dolfinx.meshes.arrays import from_pieces
 from ocp_dolfinx.runtime.errors import MeshWarning
 from tests.support.launch import on_ranks
@@ -231,7 +232,9 @@ def outcome(folder, comm):
     facets = folder / "facets.xdmf"
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            piece = MeshFile(folder / "mesh.xdmf", facets if facets.exists() else None).read(comm)
+            source = MeshSource(folder / "mesh.xdmf", facets if facets.exists() else None)
+            source.survey(comm)
+            piece = source.read(comm)
         except InputError as error:
             return set(comm.allgather(str(error)))
     mesh = from_pieces(comm, piece)
@@ -242,6 +245,7 @@ def outcome(folder, comm):
         [np.concatenate(arrays).tolist() for arrays in zip(*parts, strict=True)],
         [(region.dim, region.name, region.number) for region in mesh.regions],
         set(comm.allgather(tuple(str(warning.message) for warning in caught))),
+        comm.bcast((source.cells, source.digest)),
         all(comm.allgather(has_planes(mesh))),
     )
 

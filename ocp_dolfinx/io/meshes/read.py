@@ -38,11 +38,6 @@ def read_mesh(
     return from_pieces(comm, piece)
 
 
-def read_arrays(path: Path) -> MeshArrays:
-    """The whole mesh, with the warnings of `read_mesh`. Not collective."""
-    return MeshFile(path).read(MPI.COMM_SELF)
-
-
 class MeshFile:
     """Can be read on one communicator after another, while their rank 0 parses it only once."""
 
