@@ -36,7 +36,7 @@ from .folder import Folder, read_json, write_json
 from .supervisor import StopRequest, Supervisor
 from .tasks import Task
 
-_RENDERER_BYTES = 4e8  # VTK and Mesa
+_RENDERER_BYTES, _BYTES_A_CELL_DRAWN = 3e8, 2e3  # VTK and Mesa
 
 
 @dataclass
@@ -241,7 +241,7 @@ class Worker:
         self._save(replace(solution, history=history, iterations=len(history) - 1))
         if self._task.is_finest and not self._arguments.no_plot:
             try:
-                self._require_room_to_draw()
+                self._require_room_to_draw(solution)
                 paths = save_pictures(solution, folder, mesh=bool(self._task.max_nodes))
                 outcome.pictures = [str(path.relative_to(self._folder.path)) for path in paths]
             except PictureError as error:
@@ -251,8 +251,12 @@ class Worker:
                 write_json(self._record, vars(outcome) | {"settings": self._settings()})
                 self._checkpoint.unlink(missing_ok=True)
 
-    def _require_room_to_draw(self) -> None:
+    def _require_room_to_draw(self, solution: Solution) -> None:
+        topology = solution.state.space.mesh.topology
+        cells = topology.index_map(topology.dim).size_global
+        drawn = cells if topology.dim < 3 else min(cells, 20 * cells ** (2 / 3))  # faces and cuts
         needed = make_room() + _RENDERER_BYTES * ("pyvista" not in sys.modules)
+        needed += _BYTES_A_CELL_DRAWN * drawn
         needed = self._comm.bcast(needed)  # Rank 0 draws.
         if needed > (self._arguments.memory_limit or needed):
             raise PictureError(
