@@ -17,7 +17,7 @@ from ...runtime.parallel import Array, total
 from ...runtime.scratch import empty, tile_of
 from .basis import MOST_VECTORS
 
-_TILE_ROWS, _TILE_SIZE = 64, 2**16
+_TILE_ROWS, _TILE_SIZE = 16, 2**15
 
 type Tile = tuple[slice, slice]
 
