@@ -13,7 +13,7 @@ _MOST_KINDS_OF_STEP = 64  # each has dense matrices of its own
 _LEAST_STEPS = 4
 # A step takes as long as if it had this many more dofs. Below the least sum of that over the
 # steps, a sweep costs less than building the model does.
-_STEP_OVERHEAD, _LEAST_SWEEP = 700, 20_000
+_STEP_OVERHEAD, _LEAST_SWEEP = 700, 6000
 
 
 def is_covered(
