@@ -78,14 +78,20 @@ def require_disk(comm: MPI.Comm, allowance: Allowance, needed: float) -> None:
             )
 
 
-def require_within(comm: MPI.Comm, allowance: Allowance, limit: float, more: float = 0.0) -> None:
-    """Raise if a rank got no scratch file, or if what it holds and `more` exceed the limit."""
+def require_within(
+    comm: MPI.Comm, allowance: Allowance, limit: float, more: float = 0.0, later: float = 0.0
+) -> None:
+    """Raise if a rank got no scratch file, or if what it holds and `more` exceed the limit.
+
+    `later` is what it will probably need besides.
+    """
     failure, allowance.failure = allowance.failure, None
-    if resident_memory() + more > limit and (needed := make_room() + more) > limit:
+    is_near = limit < math.inf and resident_memory() + more > limit
+    if is_near and (needed := make_room() + more) > limit:
         failure = failure or (
             f"the memory limit of {limit / 1e6:,.0f} MB is too low: without its trajectories, "
             f"a rank needs at least {needed / 1e6:,.0f} MB for the program, the mesh and the "
-            "matrices; raise the limit, or use a coarser mesh or more ranks"
+            f"matrices; try {1.15 * (needed + later) / 1e6:,.0f} MB, a coarser mesh or more ranks"
         )
     if anywhere(comm, failure):
         raise InputError(next(filter(None, comm.allgather(failure))))

@@ -82,9 +82,11 @@ class Memory:
         needed, solver = self._need(work), self._methods.solver_bytes()
         is_interior = self._is_interior(work)
         require_memory(comm, solver + needed * is_interior)
-        require_within(comm, allowance, self._limit, solver)
         spaces = [problem.state.function_space, *(control.space for control in problem._controls)]
         fixed = solver + _BYTES_A_DOF * sum(map(owned_size, spaces))
+        require_within(
+            comm, allowance, self._limit, solver, fixed - solver + allowance.working_room
+        )
         spare = allowance.limit - allowance.release() - fixed
         if (
             is_interior

@@ -101,7 +101,7 @@ def test_the_limit_caps_the_budget():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"memory_limit": 5e7}, "limit of 50 MB is too low.* at least"),
+        ({"memory_limit": 5e7}, "limit of 50 MB is too low.* at least.* try"),
         ({"memory_limit": "2GB"}, "positive number of bytes"),
         ({"memory_limit": np.nan}, "positive number of bytes"),
         ({"memory_budget": -1}, "memory budget"),
