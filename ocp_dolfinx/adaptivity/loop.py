@@ -1,6 +1,8 @@
 """The adaptive loop: solve, estimate, mark, refine."""
 
+import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -68,7 +70,10 @@ def adapt(
     passed. Other options go to `solve`, and `guess` and `multipliers` to the first solve only.
     """
     if not callable(build):
-        raise InputError(f"adapt needs a function that builds a problem: {type(build).__name__}")
+        raise InputError(
+            "adapt states the problem anew on each mesh, so it needs a function from a mesh to the "
+            f"problem, not a {type(build).__name__}"
+        )
     if not isinstance(mesh, dmesh.Mesh):
         raise InputError(f"expected a mesh to start from, not a {type(mesh).__name__}")
     plan = Plan(goal, max_nodes, max_steps, target, fraction)
@@ -82,8 +87,9 @@ def cycles(
     plan: Plan,
     options: dict[str, Any],
     announce: Callable[[Problem], None] = lambda problem: None,
+    warn: Callable[[str], None] = warnings.warn,
 ) -> Iterator[Cycle]:
-    """`announce` is given each problem before it is solved."""
+    """`announce` is given each problem before it is solved. `warn` is told of a missed target."""
     seconds = dict.fromkeys(("estimate", "refine", "compile"), 0.0)
     problem, errors = _built(build, domain)
     with _timed(seconds, "estimate"):
@@ -98,6 +104,11 @@ def cycles(
         with _timed(seconds, "refine"):
             finer, grid = plan.refined(domain, problem, estimated)
         if finer is None and grid is None:
+            if plan.goal is not None and estimated.total > (plan.target or math.inf):
+                warn(
+                    f"the budget is used up, with an estimated error of {estimated.total:.2g} "
+                    f"against the target of {plan.target:g}"
+                )
             return
         if grid is None and plan.max_steps and problem.time is not None:
             grid = problem.time.grid

@@ -131,6 +131,7 @@ class Worker:
             plan,
             self._start(problem, saved) | self._options(),
             partial(setattr, self, "_problem"),
+            self._say,
         ):
             self._add_run(cycle.solution, cycle.errors)
             self._note(cycle.estimate)

@@ -61,6 +61,11 @@ def test_the_larger_error_is_refined_until_the_target():
     assert last.estimate.total <= 1e-2 < min(cycle.estimate.total for cycle in earlier)
 
 
+def test_a_target_that_the_budget_cannot_reach_is_warned_of():
+    with pytest.warns(UserWarning, match="budget is used up.* target of 1e-09"):
+        run(max_steps=5, target=1e-9)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -36,6 +36,10 @@ class Estimate:
     time: float | None
     cells: dict[str, Array]
 
+    @property
+    def error(self) -> float:
+        raise AttributeError('only the estimate for a goal has an `error`; give goal="cost"')
+
 
 def estimate_residuals(solution: Solution, problem: Problem) -> Estimate:
     """From the strong residuals of the problem's own forms. Collective."""
