@@ -239,10 +239,10 @@ def solve(
 ) -> Solution:
     """Find the optimal control, state and adjoint, or raise. Collective.
 
-    `optimizer` is "auto", "lbfgs", "newton", "gradient" or "interior". It stops when each component
-    has |u - P(u - gradient / alpha)| <= tol |u|, and any constraints are met to `tol`. `guess` is a
-    control to start from: anything that `Data` takes, or a list with that for each control.
-    `multipliers` may be those that belong to it. `linear_solver` is "auto", "direct" or
+    `optimizer` is "auto", "model", "lbfgs", "newton", "gradient" or "interior". It stops when each
+    component has |u - P(u - gradient / alpha)| <= tol |u|, and any constraints are met to `tol`.
+    `guess` is a control to start from: anything that `Data` takes, or a list with that for each
+    control. `multipliers` may be those that belong to it. `linear_solver` is "auto", "direct" or
     "iterative", and `petsc_options` overrides that choice. `memory_limit` is the bytes a rank may
     use in all, by default its share of what the machine or the job has. Trajectories that do not
     fit go to files in the folder `scratch`. `memory_budget` is the part that it may spend on

@@ -17,7 +17,7 @@ from ..scales import ScaledObjective
 _EASY = 0.1  # a model this stiff, over alpha, is not needed: a gradient step gains a digit
 _MOST_PRODUCTS = 300  # for one step; more means that alpha is too small for this method
 _PATIENCE = 4  # steps, in which the decrease that they promise has to fall tenfold
-_MOST_RANK_A_DIGIT = 45  # a model that needs more, and is still poor, will not get there
+_MOST_RANK_A_DIGIT = 30  # a model that needs more, and is still poor, will not get there
 _ACCURACY = 0.02  # of a step; the model itself is seldom better
 
 
@@ -76,7 +76,7 @@ class ModelSteps(Optimizer, name=MODEL):
             doubt = 3 * self._damping / (self.alpha + self._damping)
             accuracy = max(_ACCURACY, 0.1 * max(doubt, residual, self.tol / residual))
             control = step.solve(accuracy, _MOST_PRODUCTS, is_far=residual > 0.1)
-            if control is None:
+            if control is None or not step.squared:
                 return None
             is_last = residual * self._contraction < self.tol
             trial = attempt(self.objective, point, control, exact=is_last)
